@@ -1,0 +1,40 @@
+"""GMM, empirical likelihood and conditional moment models for statsmodels.
+
+The public interface is the names below, and those of `gelmodels.datasets` and
+`gelmodels.dynamic`. Every other module is internal.
+"""
+
+from gelmodels import datasets, dynamic
+from gelmodels.discrepancies.base import Discrepancy
+from gelmodels.discrepancies.cressie_read import CressieRead
+from gelmodels.discrepancies.divergence import FDivergence
+from gelmodels.discrepancies.taylor import Taylor
+from gelmodels.exceptions import InfeasibleError
+from gelmodels.models.conditional import ConditionalCUEModel
+from gelmodels.models.gel import GELModel
+from gelmodels.models.gmm import GMMModel
+from gelmodels.moments.approximate import simulated
+from gelmodels.montecarlo import monte_carlo
+from gelmodels.results.conditional import ConditionalCUEResults
+from gelmodels.results.storage import restore as _restore  # noqa: F401  (saved files name it)
+from gelmodels.results.unconditional import GELResults, GMMResults
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConditionalCUEModel",
+    "ConditionalCUEResults",
+    "CressieRead",
+    "Discrepancy",
+    "FDivergence",
+    "GELModel",
+    "GELResults",
+    "GMMModel",
+    "GMMResults",
+    "InfeasibleError",
+    "Taylor",
+    "datasets",
+    "dynamic",
+    "monte_carlo",
+    "simulated",
+]

@@ -1,0 +1,139 @@
+"""The interface of a discrepancy, and the checks on one that a user wrote."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from gelmodels._typing import Array
+
+Carrier = tuple[Array, Array, Array]
+
+
+class Discrepancy(ABC):
+    """A distance between the implied and the empirical distribution, given by its carrier.
+
+    A subclass writes `rho`, `drho` and `d2rho`. The carrier must be concave, with
+    ``rho(0) = 0`` and ``drho(0) = d2rho(0) = -1``. Each method works element by element on
+    an array of any shape, and `rho` returns NaN or ``-inf`` outside its domain.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gelmodels as gm
+    >>> class Logistic(gm.Discrepancy):
+    ...     def rho(self, v):
+    ...         return np.log(2) - np.logaddexp(0, 2 * v)
+    ...     def drho(self, v):
+    ...         return -1 - np.tanh(v)
+    ...     def d2rho(self, v):
+    ...         return np.tanh(v) ** 2 - 1
+    """
+
+    # A divergence's dual has one more multiplier, stored last, for "probabilities sum to 1".
+    _has_offset = False
+
+    @property
+    def name(self) -> str:
+        """The label shown in summaries."""
+        return type(self).__name__
+
+    @abstractmethod
+    def rho(self, v: Array) -> Array:
+        """Evaluate the carrier at `v`, an array of any shape."""
+
+    @abstractmethod
+    def drho(self, v: Array) -> Array:
+        """Evaluate the carrier's first derivative at `v`, an array of any shape."""
+
+    @abstractmethod
+    def d2rho(self, v: Array) -> Array:
+        """Evaluate the carrier's second derivative at `v`, an array of any shape."""
+
+    def phi(self, x: Array) -> Array:
+        """Evaluate the divergence function, the conjugate ``max_v (x v + rho(v))``.
+
+        Parameters
+        ----------
+        x : ndarray
+            Ratios of implied to empirical probability, of any shape.
+
+        Returns
+        -------
+        ndarray
+            Of the same shape, and infinite at a ratio that the carrier cannot produce.
+        """
+        x = np.asarray(x, dtype=float)
+        # Bisection on asinh(v) covers every magnitude, and the domain's edge need not be known.
+        low, high = np.full(x.shape, -40.0), np.full(x.shape, 40.0)
+        with np.errstate(all="ignore"):
+            for _ in range(70):
+                middle = (low + high) / 2
+                value, slope, _ = self._carrier(np.sinh(middle))
+                below = np.isfinite(value) & (-slope < x) | ~np.isfinite(value) & (middle < 0)
+                low, high = np.where(below, middle, low), np.where(below, high, middle)
+            v = np.sinh(low)
+            value, slope, _ = self._carrier(v)
+            return np.where(np.abs(slope + x) < 1e-6 * (1 + np.abs(x)), x * v + value, np.inf)
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def _carrier(self, v: Array) -> Carrier:
+        """Return rho and its two derivatives together."""
+        bend = self.d2rho(v) + np.zeros_like(v)
+        # A formula may give finite values past a pole, but it is not concave there.
+        return np.where(bend <= 0, self.rho(v), np.nan), self.drho(v), bend
+
+    @cached_property
+    def _needs_hull(self) -> bool:
+        """Whether probabilities cannot be negative, so that zero must lie in the hull."""
+        with np.errstate(all="ignore"):
+            return not np.any(self._carrier(-np.logspace(-2, 6, 33))[1] > 0)
+
+    @property
+    def _skew_weight(self) -> float:
+        """The weight ``1 + rho'''(0)/2`` of the moments' skewness in the bias."""
+        step = 1e-5
+        bend = self._carrier(np.array([-step, step]))[2]
+        return 1 + float(bend[1] - bend[0]) / (4 * step)
+
+
+class JointCarrier(Discrepancy):
+    """A discrepancy that finds rho and its derivatives faster together than apart."""
+
+    @abstractmethod
+    def _carrier(self, v: Array) -> Carrier: ...
+
+    def rho(self, v: Array) -> Array:
+        return self._part(v, 0)
+
+    def drho(self, v: Array) -> Array:
+        return self._part(v, 1)
+
+    def d2rho(self, v: Array) -> Array:
+        return self._part(v, 2)
+
+    def _part(self, v: Array, order: int) -> Array:
+        with np.errstate(all="ignore"):
+            return self._carrier(np.asarray(v, dtype=float))[order]
+
+
+def check_carrier(discrepancy: Discrepancy) -> None:
+    """Raise unless a carrier is normalised and its derivatives belong to it."""
+    step = 1e-5
+    v = np.array([0.0, -0.05, 0.05])[:, None] + np.array([-step, 0.0, step])
+    value, slope, bend = (
+        np.broadcast_to(function(v), v.shape)
+        for function in (discrepancy.rho, discrepancy.drho, discrepancy.d2rho)
+    )
+    at_zero = np.array([value[0, 1], slope[0, 1], bend[0, 1]])
+    if not np.allclose(at_zero, [0, -1, -1], rtol=0, atol=1e-8):
+        raise ValueError(
+            f"{discrepancy.name} must have rho(0) = 0 and drho(0) = d2rho(0) = -1, "
+            f"but these are {at_zero.tolist()}."
+        )
+    for label, function, derivative in (("drho", value, slope), ("d2rho", slope, bend)):
+        difference = (function[:, 2] - function[:, 0]) / (2 * step)
+        if not np.allclose(difference, derivative[:, 1], rtol=1e-5):
+            raise ValueError(f"{discrepancy.name}.{label} is not the derivative it should be.")

@@ -1,0 +1,223 @@
+"""Dynamic discrete choice, estimated by GEL."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import fields, replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from gelmodels._typing import Array
+from gelmodels.discrepancies.base import Discrepancy
+from gelmodels.dynamic.bellman import (
+    BellmanSolution,
+    BellmanSolver,
+    ExactBellman,
+    read_discount,
+    read_transitions,
+    read_utility,
+)
+from gelmodels.dynamic.kernel import KernelBellman
+from gelmodels.dynamic.likelihood import ChoiceLikelihood
+from gelmodels.dynamic.results import DynamicChoiceResults
+from gelmodels.exceptions import listing
+from gelmodels.inputs.columns import as_table
+from gelmodels.inputs.options import choose, public
+from gelmodels.inputs.parameters import read_params
+from gelmodels.inputs.problem import naming_errors
+from gelmodels.inputs.sample import Sample, sample_from_arrays
+from gelmodels.inputs.settings import Settings
+from gelmodels.models.fitting import Description, Solution
+from gelmodels.models.gel import GELModel
+from gelmodels.moments.instrumented import row_products
+from gelmodels.numerics.bounds import Bounds
+from gelmodels.numerics.linalg import left_inverse
+
+EXACT = ExactBellman()
+_SOLVERS = {"ExactBellman": ExactBellman, "KernelBellman": KernelBellman}
+
+
+class DynamicChoiceModel(GELModel):
+    """A stationary choice among A actions in S states, with extreme-value shocks.
+
+    The moments are instruments times the indicators of the choices less their
+    probabilities. ``fit`` is that of `GELModel`; with `KernelBellman`, whose probabilities
+    have kinks, its default method is "local". The transitions are taken as known.
+
+    Parameters
+    ----------
+    choices, states : array_like of int, shape (n,)
+        Counted from 0.
+    utility : callable
+        ``utility(params)`` returns the flow utilities, of shape (S, A).
+    transitions : array_like, shape (A, S, S)
+        ``transitions[a, s, t]`` is the probability of moving from s to t after action a.
+    discount : float
+        In [0, 1).
+    param_names : list of str
+        The k names.
+    solver : ExactBellman or KernelBellman
+    instruments : "score" or array_like of shape (S, p) or (n, p)
+        "score" is the score of the exact likelihood at its maximum, so that the exact solver
+        gives the nested fixed-point estimate. An array holds functions of the state, by
+        state or by row.
+    discrepancy : str or Discrepancy, default "el"
+    missing : {"raise", "drop"}
+    """
+
+    _results_class = DynamicChoiceResults
+
+    @public
+    def __init__(
+        self,
+        choices: Any,
+        states: Any,
+        utility: Callable[[Array], Any] | None,
+        transitions: Any,
+        *,
+        discount: float,
+        param_names: Any,
+        solver: BellmanSolver = EXACT,
+        instruments: Any = "score",
+        discrepancy: str | Discrepancy = "el",
+        missing: str = "raise",
+    ) -> None:
+        self.transitions, self.discount = read_transitions(transitions), read_discount(discount)
+        if not callable(utility) and type(self).utility is DynamicChoiceModel.utility:
+            raise TypeError("utility must be a function of the parameters.")
+        if not isinstance(solver, BellmanSolver):
+            raise TypeError(f"solver must be ExactBellman() or KernelBellman(); got {solver!r}.")
+        if solver.policy == "argmax":
+            raise ValueError(
+                'policy="argmax" gives each state one action, so it cannot explain choices that '
+                'vary within a state. Estimate with policy="softmax".'
+            )
+        self.solver, self._utility, self._scores = solver, utility, None
+        sample = choices
+        if not isinstance(sample, Sample):
+            sample = sample_from_arrays(choices, states, None, None, missing)
+        super().__init__(sample, None, discrepancy=discrepancy, param_names=param_names)
+        n_actions, n_states, _ = self.transitions.shape
+        solver._evaluator(n_states)  # fails now if piqp or the coordinates are amiss
+        self._codes(self.exog, "states", n_states)
+        unused = np.setdiff1d(np.arange(n_actions), self._codes(self.endog, "choices", n_actions))
+        if unused.size or n_actions < 2:
+            raise ValueError(
+                f"Action {listing(unused.tolist())} is never chosen, so the data cannot tell its "
+                "utility. Remove it from the model."
+                if unused.size
+                else "A choice needs at least two actions."
+            )
+        self._adopt(replace(self._sample, instruments=self._read_instruments(instruments)))
+
+    @classmethod
+    def _no_such_constructor(cls, *args: Any, **kwargs: Any) -> NoReturn:
+        raise NotImplementedError(f"Call {cls.__name__} itself, with arrays or columns.")
+
+    from_formula = from_residuals = from_moments = from_approximation = _no_such_constructor  # type: ignore[assignment]
+
+    def utility(self, params: Array) -> Array:
+        """Return the (S, A) flow utilities at (k,) parameters."""
+        assert self._utility is not None
+        return read_utility(self._utility(params.copy()), self.transitions)
+
+    @public
+    def solve(self, params: Any) -> BellmanSolution:
+        """Solve the choice problem.
+
+        Parameters
+        ----------
+        params : array_like, shape (k,)
+
+        Returns
+        -------
+        BellmanSolution
+        """
+        utility = self.utility(read_params(params, self.exog_names, "params"))
+        return self.solver._solve(utility, self.transitions, self.discount)
+
+    @public
+    def momcond(self, params: Any) -> Array:
+        """Return the (n, m) moments at (k,) parameters."""
+        params = read_params(params, self.exog_names, "params")
+        policy = self.solve(params).choice_probabilities
+        if self.instruments is not None:
+            surprises = np.eye(policy.shape[1])[self._choices] - policy[self._states]
+            return row_products(surprises[:, 1:], self.instruments)
+        scores = self._scores
+        if scores is None:
+            scores = self._likelihood(Bounds.none(len(params))).scores(params, policy)
+        centered = scores - np.einsum("sa,sak->sk", policy, scores)[:, None, :]
+        return centered[self._states, self._choices]
+
+    @property
+    def _choices(self) -> Array:
+        return self.endog.astype(np.intp)
+
+    @property
+    def _states(self) -> Array:
+        return self.exog[:, 0].astype(np.intp)
+
+    @staticmethod
+    def _codes(values: Array, role: str, count: int) -> Array:
+        if values.size != len(values):
+            raise ValueError(
+                f"{role} must be one column. Number states that have several coordinates with "
+                "numpy.ravel_multi_index."
+            )
+        valid = (values == np.floor(values)) & (values >= 0) & (values < count)
+        if not valid.all():
+            raise ValueError(
+                f"{role} must be whole numbers from 0 to {count - 1}, but some are out of range: "
+                f"{listing(np.unique(values[~valid]).tolist(), 5)}."
+            )
+        return values.ravel().astype(np.intp)
+
+    def _read_instruments(self, instruments: Any) -> Array | None:
+        if isinstance(instruments, str):
+            choose("instruments", instruments, ("score",))
+            return None
+        table = as_table(instruments, "instruments")
+        if len(table.values) == self.transitions.shape[1]:
+            instruments = table.values[self._states]
+        return self._sample.numbers(instruments, "instruments (by state or by row)").values
+
+    def _likelihood(self, bounds: Bounds) -> ChoiceLikelihood:
+        return ChoiceLikelihood(self.utility, self.transitions, self.discount, bounds)
+
+    def _counts(self) -> Array:
+        counts = np.zeros(self.transitions.shape[1::-1])
+        np.add.at(counts, (self._states, self._choices), 1)
+        return counts
+
+    def _initialized(self, start: Array, bounds: Bounds) -> tuple[Any, Array]:
+        """Start from the maximum of the likelihood, and freeze the score there."""
+        counts, likelihood = self._counts(), self._likelihood(bounds)
+        params = likelihood.maximize(counts, start)
+        scores = likelihood.scores(params, likelihood.probabilities(params))
+        with naming_errors([], self.exog_names):
+            left_inverse(scores[counts > 0])
+        return self._restored(self._sample, {**self._attributes(), "_scores": scores}), params
+
+    def _default_method(self) -> str:
+        return "local" if isinstance(self.solver, KernelBellman) else "newton"
+
+    def _describe(self, solution: Solution, settings: Settings) -> Description:
+        description = super()._describe(solution, settings)
+        description.details.update(Solver=type(self.solver).__name__, Discount=f"{self.discount:g}")
+        description.notes.append("The standard errors take the transitions as known.")
+        return description._replace(title="Dynamic Choice Results")
+
+    def _attributes(self) -> dict[str, Any]:
+        """Describe the solver by plain data, for saved results."""
+        solver: Any = self.solver
+        if type(solver) in _SOLVERS.values():
+            options = {field.name: getattr(solver, field.name) for field in fields(solver)}
+            solver = (type(solver).__name__, options)
+        return {**super()._attributes(), "solver": solver}
+
+    @classmethod
+    def _restored(cls, sample: Sample, attributes: Mapping[str, Any]) -> Any:
+        solver = attributes["solver"]
+        if isinstance(solver, tuple):
+            solver = _SOLVERS[solver[0]](**solver[1])
+        return super()._restored(sample, {**attributes, "solver": solver})

@@ -1,0 +1,1 @@
+"""The estimators: moments in, a frozen Estimate out."""

@@ -1,0 +1,76 @@
+"""Errors and warnings."""
+
+import importlib
+import inspect
+import warnings
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class InfeasibleError(ValueError):
+    """No parameter value was found that puts zero inside the convex hull of the moments."""
+
+
+class UndefinedError(ValueError):
+    """The moments do not exist at a point. A search takes this as a step too far."""
+
+
+class NotSmoothError(ValueError):
+    """The moments have no useful derivative."""
+
+    def __init__(self, detail: str = "") -> None:
+        super().__init__(
+            detail
+            or "The Jacobian of the moments is flat or jumps, as with indicators or simulated "
+            "choices, so Newton's method cannot fit them. Use GELModel with "
+            'fit(method="local"). If the function draws random numbers, hold them fixed.'
+        )
+
+
+class ColumnsError(ValueError):
+    """A fault in some moments or parameters, which the numerical code knows only by position.
+
+    The template has one ``{}``, which the model fills with their names.
+    """
+
+    def __init__(self, template: str, positions: Iterable[int]) -> None:
+        self.template = template
+        self.positions = [int(position) for position in positions]
+        super().__init__(template, self.positions)
+
+    def __str__(self) -> str:
+        return self.template.format(f"number {listing(self.positions)} (counting from 0)")
+
+
+class DegenerateMomentsError(ColumnsError):
+    """Some combination of the moments has no variance."""
+
+
+class UnidentifiedError(ColumnsError):
+    """Some combination of the parameters does not move the moments."""
+
+
+def listing(items: Iterable[object], limit: int = 12) -> str:
+    """Join items for a message, cutting a long list short."""
+    shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    rest = f" and {len(shown) - limit} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + rest
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line of the user's code that called into the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("gelmodels."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, which is not installed. Run "
+            f'pip install "gelmodels[{extra}]", or pip install ".[{extra}]" in a clone.'
+        ) from error

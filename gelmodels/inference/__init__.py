@@ -1,0 +1,1 @@
+"""Variances, tests, intervals, expectations and resampling."""

@@ -1,0 +1,147 @@
+"""Conditional probabilities and expectations at chosen points."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gelmodels._typing import Array, Seed
+from gelmodels.inference.conditional_fit import ConditionalFit
+from gelmodels.numerics.dual import (
+    dual_problem,
+    n_multipliers,
+    probability_ratios,
+    shrink_ratios,
+    solve_dual,
+)
+from gelmodels.numerics.linalg import diagonal_scale
+
+_MAX_ENTRIES = 5 * 10**7
+_MAX_PAIRS = 2 * 10**9
+
+
+class Neighbourhoods(NamedTuple):
+    """Some of the points, with the rows near them."""
+
+    points: Array  # (b,) positions among the points
+    rows: Array  # (r,)
+    weights: Array  # (b, r), the kernel's
+    ratios: Array  # (b, r), probability over weight
+    deviations: Array  # (b, r, q), the residuals less their local mean
+    variance: Array  # (b, q, q)
+
+    def regress(self, values: Array) -> tuple[Array, Array]:
+        """Regress (n,) values locally on the residuals; return slopes and weighted errors."""
+        centered = values[self.rows] - (self.weights @ values[self.rows])[:, None]
+        covariance = np.einsum("br,brq->bq", self.weights * centered, self.deviations)
+        slopes = np.linalg.solve(self.variance, covariance[:, :, None])[:, :, 0]
+        return slopes, centered - np.einsum("brq,bq->br", self.deviations, slopes)
+
+    def mean(self, values: Array) -> Array:
+        return (self.weights * self.ratios) @ values[self.rows]
+
+
+def neighbourhoods(fit: ConditionalFit, points: Array) -> Iterator[Neighbourhoods]:
+    """Yield the (l, d) points in blocks, leaving out those with no solution."""
+    if len(points) * len(fit.residuals) > _MAX_PAIRS:
+        raise ValueError(
+            f"{len(points):,} points on {len(fit.residuals):,} rows is over the limit of "
+            f"{_MAX_PAIRS:,} pairs. Pass a grid of points as at=, and interpolate."
+        )
+    smoother, discrepancy = fit.method.local.smoother, fit.discrepancy
+    for block, rows, weights in smoother.row_weights(fit.conditioning.coordinates(points)):
+        values = fit.residuals[rows]
+        deviations = values - (weights @ values)[:, None, :]
+        variance = (deviations.swapaxes(1, 2) * weights[:, None, :]) @ deviations
+        size = diagonal_scale((values.T * weights[:, None, :]) @ values)
+        usable = np.linalg.eigvalsh(variance / size[:, :, None] / size[:, None, :])[:, 0] > 1e-10
+        # With no more neighbours than residuals plus one, the local regression fits exactly.
+        usable &= np.count_nonzero(weights, axis=1) > values.shape[1] + 1
+        if not usable.any():
+            continue
+        start = np.zeros((usable.sum(), n_multipliers(values.shape[1], discrepancy)))
+        problem = dual_problem(values, discrepancy, weights[usable])
+        solution = solve_dual(problem, start, discrepancy)
+        usable[usable] = solution.solved
+        weights = weights[usable]
+        multipliers = solution.multipliers[solution.solved]
+        ratios = probability_ratios(values, multipliers, discrepancy, weights)
+        ratios = np.where(weights > 0, ratios / (weights * ratios).sum(axis=1, keepdims=True), 1.0)
+        yield Neighbourhoods(
+            block[usable], rows, weights, ratios, deviations[usable], variance[usable]
+        )
+
+
+def probabilities(fit: ConditionalFit, points: Array, shrink: bool) -> Array:
+    """Return (l, n) probabilities, NaN for a point with no solution."""
+    shape = (len(points), len(fit.residuals))
+    if shape[0] * shape[1] > _MAX_ENTRIES:
+        raise ValueError(
+            f"A {shape[0]:,} by {shape[1]:,} table of probabilities is over the limit of "
+            f"{_MAX_ENTRIES:,} entries. Pass fewer points as at=, or use expectation()."
+        )
+    table = np.full(shape, np.nan)
+    for near in neighbourhoods(fit, points):
+        table[near.points] = 0.0
+        ratios = shrink_ratios(near.ratios) if shrink else near.ratios
+        table[np.ix_(near.points, near.rows)] = near.weights * ratios
+    return table
+
+
+def expectations(fit: ConditionalFit, values: Array, points: Array) -> tuple[Array, Array]:
+    """Return the (l, j) means of (n, j) values, and their standard errors."""
+    estimates = np.full((len(points), values.shape[1]), np.nan)
+    variances = estimates.copy()
+    independent = fit.dependence.n_units == fit.dependence.n_rows and fit.dependence.has_units
+    for near in neighbourhoods(fit, points):
+        estimates[near.points] = near.mean(values)
+        for column, series in enumerate(values.T):
+            errors = near.regress(series)[1]
+            if independent:
+                found = (near.weights**2).sum(axis=1) * (near.weights * errors**2).sum(axis=1)
+            else:
+                shares = np.zeros((len(values), len(errors)))
+                shares[near.rows] = (near.weights * errors).T
+                found = (shares * fit.dependence.smooth(shares)).sum(axis=0)
+            variances[near.points, column] = found
+    return estimates, np.sqrt(np.maximum(variances, 0))
+
+
+def draw_rows(fit: ConditionalFit, points: Array, size: int, rng: Seed) -> tuple[Array, Array]:
+    """Return (l, size) positions of rows, and a mask of the points solved."""
+    uniforms = np.random.default_rng(rng).random((len(points), size))
+    drawn, solved = np.zeros(uniforms.shape, dtype=np.intp), np.zeros(len(points), dtype=bool)
+    for near in neighbourhoods(fit, points):
+        solved[near.points] = True
+        running = np.cumsum(near.weights * shrink_ratios(near.ratios), axis=1)
+        for point, totals in zip(near.points, running, strict=True):
+            drawn[point] = near.rows[np.searchsorted(totals, uniforms[point] * totals[-1], "right")]
+    return drawn, solved
+
+
+def curve(fit: ConditionalFit, values: Array, points: Array) -> Array:
+    """Return three rows: the mean at each point, its full error, and the plain kernel mean."""
+    rows = np.full((3, len(points)), np.nan)
+    for near in neighbourhoods(fit, points):
+        rows[2, near.points] = near.weights @ values[near.rows]
+        for point in near.points:
+            rows[:2, point] = weighted_expectation(fit, values, points[[point]], np.ones(1))[:2]
+    return rows
+
+
+def weighted_expectation(
+    fit: ConditionalFit, values: Array, points: Array, loadings: Array
+) -> tuple[float, float, Array]:
+    """Return ``sum_l a_l E[h | z_l]``, its standard error, and a mask of the points solved."""
+    jacobian = fit.method.local.residuals.jacobian(fit.params)
+    estimate, shares, gradient = 0.0, np.zeros(len(values)), np.zeros(len(fit.params))
+    solved = np.zeros(len(points), dtype=bool)
+    for near in neighbourhoods(fit, points):
+        solved[near.points] = True
+        slopes, errors = near.regress(values)
+        weights = loadings[near.points, None] * near.weights
+        estimate += float(loadings[near.points] @ near.mean(values))
+        shares[near.rows] += (weights * errors).sum(axis=0)
+        gradient += np.einsum("rq,rqk->k", weights.T @ slopes, jacobian[near.rows])
+    variance = shares @ fit.dependence.smooth(shares) + gradient @ fit.covariance @ gradient
+    return estimate, float(np.sqrt(np.maximum(variance, 0.0))), solved

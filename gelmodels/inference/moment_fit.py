@@ -1,0 +1,124 @@
+"""A GMM or GEL fit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from gelmodels._typing import Array
+from gelmodels.estimators.estimate import Criterion, Estimate, Estimator
+from gelmodels.estimators.gmm import GMM
+from gelmodels.estimators.weighted import FixedWeight, efficient_whitener
+from gelmodels.inference.fit import Fit, Ratio, restricted_search
+from gelmodels.inference.variances import covariance
+from gelmodels.moments.base import Moments
+from gelmodels.moments.constraints import Constraints, Restriction
+from gelmodels.moments.dependence import Dependence
+from gelmodels.moments.restricted import Restricted, restrict
+from gelmodels.moments.views import Secant
+from gelmodels.numerics.local_search import WIDTH
+from gelmodels.numerics.optimize import Search
+
+
+@dataclass(frozen=True)
+class MomentFit(Fit):
+    """`rows` has a row per row of the data; `view` allows for their dependence."""
+
+    rows: Moments
+    view: Moments
+    estimator: Estimator
+
+    @classmethod
+    def run(
+        cls,
+        rows: Moments,
+        estimator: Estimator,
+        start: Array,
+        search: Search,
+        restriction: Restriction | None,
+        dependence: Dependence,
+        cov_method: str,
+    ) -> "MomentFit":
+        """Estimate, from a start for the free parameters."""
+        view = dependence.view(rows)
+        free_search = restricted_search(search, restriction)
+        estimate = estimator.fit(restrict(view, restriction), start, free_search)
+        return cls(estimate, search, restriction, dependence, cov_method, rows, view, estimator)
+
+    @cached_property
+    def moments(self) -> Moments:
+        """The view in the free parameters, with differences for derivatives in a local fit."""
+        moments = restrict(self.view, self.restriction)
+        if self.estimate.root is None or not self.estimate.params.size:
+            return moments
+        return Secant(moments, WIDTH * self.estimate.root, self.free_search.bounds)
+
+    @property
+    def free_search(self) -> Search:
+        return restricted_search(self.search, self.restriction)
+
+    @cached_property
+    def whitener(self) -> Array:
+        """The root of the efficient weight at the estimate."""
+        return efficient_whitener(self.view, self.params)
+
+    @property
+    def overidentification(self) -> int:
+        return self.view.n_moments - len(self.estimate.params)
+
+    @cached_property
+    def criterion(self) -> Criterion:
+        return self.estimator.criterion(self.moments, self.estimate)
+
+    @cached_property
+    def ratio_minimum(self) -> Estimate:
+        """The free minimum of `criterion`, which for most estimators is the estimate."""
+        criterion = self.criterion
+        if isinstance(criterion, FixedWeight) and criterion.whitener is not self.estimate.whitener:
+            return criterion.minimize(self.moments, self.estimate.params, self.free_search)
+        return self.estimate
+
+    @property
+    def ratio_center(self) -> Array:
+        return self.expand(self.ratio_minimum.params)
+
+    @property
+    def tolerances(self) -> Criterion:
+        return self.criterion
+
+    @cached_property
+    def j_statistic(self) -> float:
+        if isinstance(self.estimator, GMM):
+            return self.estimator.j_statistic(self.moments, self.estimate)
+        residual = self.whitener @ self.view.total(self.params)
+        return float(residual @ residual)
+
+    @property
+    def lr_statistic(self) -> float:
+        return self.j_statistic if isinstance(self.estimator, GMM) else self.estimate.criterion
+
+    @property
+    def lm_statistic(self) -> float:
+        if isinstance(self.estimator, GMM):
+            return self.j_statistic
+        multipliers = self.multipliers
+        return float(multipliers @ self.view.variance(self.params) @ multipliers)
+
+    @property
+    def multipliers(self) -> Array:
+        """GEL's lambda, or the Euclidean one. With windows, it multiplies their sums."""
+        if self.estimate.multipliers is None:
+            return -self.whitener.T @ (self.whitener @ self.view.total(self.params))
+        return self.estimate.multipliers[: self.view.n_moments] / self.view.overlap
+
+    def free_covariance(self) -> Array:
+        return covariance(self.cov_method, self.moments, self.estimator, self.estimate)
+
+    def minimum_of(self, criterion: Criterion, constraints: Constraints, near: Array) -> Ratio:
+        def minimize(restriction: Restriction, start: Array, search: Search) -> Estimate:
+            return criterion.minimize(Restricted(self.view, restriction), start, search)
+
+        return self.restricted_minimum(constraints, near, minimize)
+
+    def ratio(self, constraints: Constraints, near: Array) -> Ratio:
+        value, params, converged = self.minimum_of(self.criterion, constraints, near)
+        free = self.ratio_minimum
+        return Ratio(value - free.criterion, params, converged and free.converged)

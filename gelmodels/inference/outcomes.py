@@ -1,0 +1,52 @@
+"""The small objects that tests and expectations return."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc, ndtri
+
+
+@dataclass(frozen=True, repr=False)
+class HypothesisTest:
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    name : str
+    statistic : float
+    pvalue : float
+        NaN if there is nothing to test.
+    df : int or float
+        Degrees of freedom of the chi-square distribution; NaN for a bootstrap test.
+    converged : bool
+        False if a fit behind the statistic did not converge.
+    """
+
+    name: str
+    statistic: float
+    pvalue: float
+    df: float
+    converged: bool = True
+
+    def __repr__(self) -> str:
+        df = "" if np.isnan(self.df) else f", df = {self.df}"
+        caveat = "" if self.converged else " (did not converge)"
+        numbers = f"statistic = {self.statistic:.4f}{df}, p-value = {self.pvalue:.4g}"
+        return f"{self.name}: {numbers}{caveat}"
+
+
+def chi_square_test(name: str, statistic: float, df: int, converged: bool = True) -> HypothesisTest:
+    if df == 0:
+        return HypothesisTest(name, 0.0, np.nan, 0, converged)
+    return HypothesisTest(name, float(statistic), float(chdtrc(df, statistic)), int(df), converged)
+
+
+def check_alpha(alpha: float) -> None:
+    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, as 0.05 does; got {alpha!r}.")
+
+
+def normal_quantile(alpha: float) -> float:
+    """Return the two-sided critical value."""
+    check_alpha(alpha)
+    return float(-ndtri(alpha / 2))

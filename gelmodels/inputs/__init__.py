@@ -1,0 +1,1 @@
+"""Formulas, alignment, missing values and checks. Pandas and patsy stop here."""

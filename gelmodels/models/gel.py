@@ -1,0 +1,162 @@
+"""Generalized empirical likelihood."""
+
+from typing import Any
+
+import numpy as np
+
+from gelmodels.discrepancies import as_discrepancy
+from gelmodels.discrepancies.base import Discrepancy
+from gelmodels.estimators.estimate import Estimator
+from gelmodels.estimators.gel import GEL
+from gelmodels.estimators.local import GlobalGEL, LocalGEL
+from gelmodels.inputs.options import choose, public
+from gelmodels.inputs.problem import Problem
+from gelmodels.inputs.settings import Settings
+from gelmodels.models.fitting import Description, Solution
+from gelmodels.models.unconditional import UnconditionalModel
+from gelmodels.numerics.optimize import MAXITER, TOLERANCE
+from gelmodels.results.unconditional import GELResults
+
+_ESTIMATORS: dict[str, type[GEL | LocalGEL]] = {
+    "newton": GEL,
+    "local": LocalGEL,
+    "global": GlobalGEL,
+}
+_COV_METHODS = ("efficient", "implied", "misspecified", "many", "curvature")
+
+
+class GELModel(UnconditionalModel):
+    """Empirical likelihood and its relatives.
+
+    The moments are ``instruments * (endog - link.inverse(exog @ params))``. The ``from_``
+    constructors, or a subclass with `momcond`, state others.
+
+    Parameters
+    ----------
+    endog : array_like, shape (n,)
+    exog : array_like, shape (n, k)
+        All the regressors. No intercept is added.
+    instruments : array_like, shape (n, m), optional
+        All the exogenous columns. The default is `exog`.
+    discrepancy : str or Discrepancy, default "el"
+        "el", "et", "euclidean" (or "cue"), "hellinger", "etel", "ethd" or "jeffreys".
+    link, weights, missing, param_names
+        As for `GMMModel`.
+
+    Examples
+    --------
+    >>> import gelmodels as gm
+    >>> formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc + huseduc]"
+    >>> res = gm.GELModel.from_formula(formula, gm.datasets.load_mroz()).fit()
+    >>> res.lr_test("educ = 0")
+    Ratio test: statistic = 11.4981, df = 1, p-value = 0.0006967
+    """
+
+    _results_class = GELResults
+
+    @public
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        instruments: Any = None,
+        *,
+        discrepancy: str | Discrepancy = "el",
+        link: Any = None,
+        weights: Any = None,
+        missing: str = "raise",
+        param_names: Any = None,
+    ) -> None:
+        self.discrepancy = as_discrepancy(discrepancy)
+        super().__init__(endog, exog, instruments, link, weights, missing, param_names)
+
+    @public
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        method: str | None = None,
+        cov_type: str = "robust",
+        cov_kwds: dict[str, Any] | None = None,
+        cov_method: str | None = None,
+        bounds: Any = None,
+        maxiter: int = MAXITER,
+        tol: float = TOLERANCE,
+        use_t: bool = False,
+    ) -> GELResults:
+        """Estimate the parameters.
+
+        Parameters
+        ----------
+        start_params : array_like, shape (k,), or dict, optional
+            Where the preliminary two-step GMM fit starts. Linear models need none.
+        method : {"newton", "local", "global"}, optional
+            The default is "newton". "local" uses no derivatives, and so fits moments with
+            jumps. "global" repeats it from many starts within finite `bounds`.
+        cov_type : {"robust", "HC0", "cluster", "HAC"}
+            How the rows depend on each other. It governs the estimate, its standard errors
+            and the tests.
+        cov_kwds : dict, optional
+            For "cluster", ``groups``: labels of shape (n,) or a column name. For "HAC",
+            ``maxlags``, which is automatic if left out.
+        cov_method : {"efficient", "implied", "misspecified", "many", "curvature"}, optional
+            The default is "efficient" for "newton", and otherwise "curvature".
+        bounds, maxiter, use_t
+            As for `GMMModel.fit`.
+        tol : float
+            Newton's method stops when a step is shorter than this many standard errors.
+
+        Returns
+        -------
+        GELResults
+
+        Raises
+        ------
+        InfeasibleError
+            If no parameter value puts zero inside the convex hull of the moments.
+        """
+        return self._fit(locals())
+
+    def _default_method(self) -> str:
+        return "newton"
+
+    def _read_method(self, options: dict[str, Any], cov_type: str) -> dict[str, Any]:
+        method, cov_method = options["method"], options["cov_method"]
+        method = self._default_method() if method is None else choose("method", method, _ESTIMATORS)
+        default = "efficient" if method == "newton" else "curvature"
+        cov_method = (
+            default if cov_method is None else choose("cov_method", cov_method, _COV_METHODS)
+        )
+        if cov_type == "nonrobust":
+            raise ValueError(
+                'cov_type="nonrobust" does not apply to GEL, which weights each row by its own '
+                'moments. For LIML, use GMMModel with method="cue".'
+            )
+        if method == "newton" and cov_method == "curvature":
+            raise ValueError('cov_method="curvature" comes from method="local" or "global".')
+        if method != "newton" and cov_method in ("misspecified", "many"):
+            raise ValueError(
+                f"cov_method={cov_method!r} needs second derivatives, which method={method!r} "
+                'does without. Use cov_method="curvature", or method="newton".'
+            )
+        return {"method": method, "cov_method": cov_method}
+
+    def _estimator(self, settings: Settings, problem: Problem, n_free: int) -> Estimator:
+        if settings.cov_kwds.get("kernel", "bartlett") != "bartlett":
+            raise ValueError(
+                'GEL smooths the moments by moving sums, which gives kernel="bartlett". For '
+                "another kernel, use GMMModel."
+            )
+        if settings.method == "global" and not np.isfinite(settings.search.bounds).all():
+            raise ValueError('method="global" needs finite bounds on every parameter.')
+        return _ESTIMATORS[settings.method](self.discrepancy)
+
+    def _describe(self, solution: Solution, settings: Settings) -> Description:
+        details = {"Discrepancy": self.discrepancy.name, "Method": settings.method}
+        title = "Generalized Empirical Likelihood Results"
+        description, fit = self._description(solution, title, details), solution.fit
+        if fit.estimate.optima:
+            optima = [[*fit.expand(o.params).tolist(), o.criterion] for o in fit.estimate.optima]
+            description.extras["optima"] = optima
+            description.notes.append(f"The search met {len(optima)} distinct optima; see optima.")
+        return description

@@ -1,0 +1,1 @@
+"""What is estimated: moment conditions, and the views that wrap one in another."""

@@ -1,0 +1,101 @@
+"""The interface through which every estimator sees a model."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from gelmodels._typing import Array
+from gelmodels.discrepancies.base import Discrepancy
+from gelmodels.numerics.dual import DualProblem, DualSums, dual_problem, dual_sums, with_offset
+from gelmodels.numerics.linalg import diagonal_scale
+
+
+class TiltedSums(NamedTuple):
+    """The derivatives of ``sum rho(lambda'g)`` in both lambda and theta."""
+
+    dual: DualSums  # a batch of one
+    jacobian: Array  # sum rho' G, (m, k)
+    cross: Array  # sum rho'' g (G'lambda)', (p, k)
+    bend: Array  # sum rho'' (G'lambda)(G'lambda)', (k, k)
+
+
+class Moments(ABC):
+    """Moment conditions g on n rows, with m moments and k parameters.
+
+    A subclass gives `values` and `derivatives`. The sums follow from those, and are
+    overridden where there is a faster way. All are totals over the rows, not means.
+    """
+
+    n_rows: int
+    n_moments: int
+    n_params: int
+    is_linear = False
+    # How many rows of a view share each row of the data. Statistics are divided by it.
+    overlap = 1.0
+
+    @abstractmethod
+    def values(self, params: Array) -> Array:
+        """Return the (n, m) moments, or raise UndefinedError. Callers do not modify them."""
+
+    @abstractmethod
+    def derivatives(self, params: Array, weights: Array, multipliers: Array) -> tuple[Array, Array]:
+        """Return ``sum w_i G_i``, (m, k), and the rows ``G_i'lambda``, (n, k)."""
+
+    def total(self, params: Array) -> Array:
+        return self.values(params).sum(axis=0)
+
+    def jacobian(self, params: Array) -> Array:
+        return self.weighted_jacobian(params, np.ones(self.n_rows))
+
+    def weighted_jacobian(self, params: Array, weights: Array) -> Array:
+        return self.derivatives(params, weights, np.zeros(self.n_moments))[0]
+
+    def variance(self, params: Array, center: bool = False) -> Array:
+        """Estimate the (m, m) variance of `total`."""
+        values = self.values(params)
+        if center:
+            values = values - values.mean(axis=0)
+        return self.overlap * (values.T @ values)
+
+    def jacobian_covariance(self, params: Array, multipliers: Array) -> Array:
+        """Estimate the (m, k) covariance of `jacobian` with ``lambda' total``."""
+        return self.overlap * self.weighted_jacobian(params, self.values(params) @ multipliers)
+
+    def reference(self, params: Array) -> Array:
+        """Return an (m, m) whitener that undoes the units of the moments, and no more."""
+        return np.diag(1 / diagonal_scale(self.variance(params)))
+
+    def dual(self, params: Array, discrepancy: Discrepancy) -> DualProblem:
+        return dual_problem(self.values(params), discrepancy)
+
+    def tilted(self, params: Array, multipliers: Array, discrepancy: Discrepancy) -> TiltedSums:
+        rows = with_offset(self.values(params), discrepancy)
+        sums, slope, bend = dual_sums(rows, multipliers[None], discrepancy)
+        jacobian, lever = self.derivatives(params, slope[0], multipliers[: self.n_moments])
+        bent = lever * bend.T
+        return TiltedSums(sums, jacobian, rows.T @ bent, lever.T @ bent)
+
+
+class View(Moments):
+    """Moments made from other moments. A subclass overrides what it changes."""
+
+    def __init__(self, inner: Moments) -> None:
+        self.inner = inner
+        self.n_rows, self.n_moments, self.n_params = inner.n_rows, inner.n_moments, inner.n_params
+        self.is_linear, self.overlap = inner.is_linear, inner.overlap
+
+    def values(self, params: Array) -> Array:
+        return self.inner.values(params)
+
+    def derivatives(self, params: Array, weights: Array, multipliers: Array) -> tuple[Array, Array]:
+        return self.inner.derivatives(params, weights, multipliers)
+
+    def total(self, params: Array) -> Array:
+        return self.inner.total(params)
+
+    def jacobian(self, params: Array) -> Array:
+        return self.inner.jacobian(params)
+
+    def reference(self, params: Array) -> Array:
+        return self.inner.reference(params)

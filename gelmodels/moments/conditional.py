@@ -1,0 +1,90 @@
+"""Local moments of residuals, around each distinct value of the conditioning variables."""
+
+import numpy as np
+
+from gelmodels._typing import Array
+from gelmodels.moments.residuals import IndexResiduals, Residuals
+from gelmodels.numerics.linalg import column_norms
+from gelmodels.numerics.smoother import Smoother
+
+_MAX_STORED_PRODUCTS = 3e7
+
+
+class LocalMoments:
+    """Kernel means at the c cells that have at least `trim` effective neighbours."""
+
+    def __init__(self, residuals: Residuals, smoother: Smoother, trim: float) -> None:
+        self.residuals, self.smoother = residuals, smoother
+        self.kept = kept_cells(smoother, trim)
+        self.counts = smoother.cells.counts[self.kept]
+        self.n_trimmed = residuals.n_rows - int(self.counts.sum())
+
+    def levels(self, params: Array) -> tuple[Array, Array]:
+        """Return the means of the residuals, (c, q), and of their squares, (c, q, q)."""
+        values = self.residuals.values(params)
+        return self._means_and_products(values, values)
+
+    def slopes(self, params: Array) -> tuple[Array, Array]:
+        """Return the means of the Jacobian, (c, q, k), and of it times the residuals."""
+        jacobian, values = self.residuals.jacobian(params), self.residuals.values(params)
+        return self._means_and_products(jacobian, values)
+
+    def means(self, by_row: Array) -> Array:
+        return self.smoother.means(by_row)[self.kept]
+
+    def on_all_cells(self, by_kept_cell: Array) -> Array:
+        """Pad with zeros for the trimmed cells."""
+        padded = np.zeros((len(self.kept), *by_kept_cell.shape[1:]))
+        padded[self.kept] = by_kept_cell
+        return padded
+
+    def _means_and_products(self, by_row: Array, values: Array) -> tuple[Array, Array]:
+        factors = np.column_stack([np.ones(len(values)), values])
+        means = self.means(np.einsum("i...,ib->i...b", by_row, factors))
+        return means[..., 0], means[..., 1:]
+
+
+class LinearLocalMoments(LocalMoments):
+    """Smooths the cross-products of (y, x) once, after which each evaluation is O(n)."""
+
+    def __init__(self, residuals: IndexResiduals, smoother: Smoother, trim: float) -> None:
+        super().__init__(residuals, smoother, trim)
+        # Orthogonal columns keep the residual's square from being a small difference.
+        norms = column_norms(residuals.exog)
+        basis, factor = np.linalg.qr(residuals.exog / norms)
+        self._factor, self._origin = factor * norms, residuals.endog @ basis
+        columns = np.column_stack([residuals.endog - basis @ self._origin, basis])
+        width = columns.shape[1]
+        rows, cols = np.triu_indices(width)
+        means = self.means(np.hstack([columns, columns[:, rows] * columns[:, cols]]))
+        self._means = means[:, :width].copy()
+        self._products = np.empty((len(means), width, width))
+        self._products[:, rows, cols] = self._products[:, cols, rows] = means[:, width:]
+
+    def levels(self, params: Array) -> tuple[Array, Array]:
+        loadings = self._loadings(params)
+        squares = self._products.reshape(len(self._means), -1) @ np.kron(loadings, loadings)
+        return (self._means @ loadings)[:, None], squares[:, None, None]
+
+    def slopes(self, params: Array) -> tuple[Array, Array]:
+        loadings = self._loadings(params)
+        products = (self._products.reshape(-1, len(loadings)) @ loadings).reshape(self._means.shape)
+        jacobian, cross = (part[:, 1:] @ -self._factor for part in (self._means, products))
+        return jacobian[:, None, :], cross[:, None, :, None]
+
+    def _loadings(self, params: Array) -> Array:
+        return np.concatenate([[1.0], self._origin - self._factor @ params])
+
+
+def kept_cells(smoother: Smoother, trim: float) -> Array:
+    # The allowance keeps a cell of exactly `trim` rows from being decided by rounding.
+    return smoother.neighbours >= trim - 1e-9
+
+
+def local_moments(residuals: Residuals, smoother: Smoother, trim: float) -> LocalMoments:
+    products = residuals.n_rows * (residuals.n_params + 1) ** 2
+    linear = isinstance(residuals, IndexResiduals) and residuals.link is None
+    if linear and products <= _MAX_STORED_PRODUCTS:
+        assert isinstance(residuals, IndexResiduals)
+        return LinearLocalMoments(residuals, smoother, trim)
+    return LocalMoments(residuals, smoother, trim)

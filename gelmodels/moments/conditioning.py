@@ -1,0 +1,56 @@
+"""The coordinates in which conditional models measure nearness."""
+
+import numpy as np
+
+from gelmodels._typing import Array
+from gelmodels.numerics.smoother import Cells
+
+
+class Conditioning:
+    """The informative columns of an (n, D) array, replaced by their ranks or left as they are.
+
+    `kept` holds the positions of the d columns that are neither constant nor, after the
+    transform, a repeat of an earlier one.
+    """
+
+    def __init__(self, columns: Array, ranked: bool) -> None:
+        n_rows = len(columns)
+        self.constant = (columns == columns[0]).all(axis=0)
+        self._tables: list[tuple[Array, Array]] | None = [] if ranked else None
+        kept: list[int] = []
+        coordinates: list[Array] = []
+        for position in np.flatnonzero(~self.constant):
+            column = columns[:, position]
+            if ranked:
+                levels, level, counts = np.unique(column, return_inverse=True, return_counts=True)
+                ranks = (np.cumsum(counts) - counts / 2) / n_rows
+                column = ranks[level]
+            if not any(np.array_equal(column, earlier) for earlier in coordinates):
+                kept.append(int(position))
+                coordinates.append(column)
+                if self._tables is not None:
+                    self._tables.append((levels, ranks))
+        if not kept:
+            raise ValueError(
+                "Every conditioning variable is constant, so there is nothing to condition on. "
+                "Give a variable that varies, or use GELModel."
+            )
+        self.kept = np.array(kept)
+        points = np.column_stack(coordinates)
+        self.spread = points.std(axis=0)
+        # Midranks lie on a grid of half steps, so one column is smoothed by convolution.
+        self.cells = Cells(points, 0.5 / n_rows if ranked and len(kept) == 1 else None)
+        used = columns[:, self.kept]
+        self.low, self.high = used.min(axis=0), used.max(axis=0)
+        self._margin = np.minimum(0.1 * (self.high - self.low), used.std(axis=0))
+
+    def coordinates(self, points: Array) -> Array:
+        """Place new (l, d) points, interpolating ranks between the observed values."""
+        if self._tables is None:
+            return points
+        pairs = zip(points.T, self._tables, strict=True)
+        return np.column_stack([np.interp(column, *table) for column, table in pairs])
+
+    def far_outside(self, points: Array) -> Array:
+        """Mark the entries of (l, d) points that lie well beyond the observed range."""
+        return (points < self.low - self._margin) | (points > self.high + self._margin)

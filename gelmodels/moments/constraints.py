@@ -1,0 +1,167 @@
+"""Restrictions on the parameters, and the parametrisation that satisfies them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import qr
+
+from gelmodels._typing import Array
+from gelmodels.exceptions import UndefinedError, listing
+from gelmodels.numerics.bounds import Bounds
+from gelmodels.numerics.derivatives import jacobian
+from gelmodels.numerics.linalg import (
+    column_norms,
+    covariance_root,
+    diagonal_scale,
+    independent_columns,
+)
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """The r equations ``matrix @ params = constants`` and ``function(params) = 0``."""
+
+    matrix: Array
+    constants: Array
+    functions: tuple[Callable[[Array], Array], ...] = ()
+
+    @classmethod
+    def fixing(cls, position: int, value: float, n_params: int) -> "Constraints":
+        return cls(np.eye(n_params)[[position]], np.array([value]))
+
+    def joined(self, other: "Constraints | None") -> "Constraints":
+        if other is None:
+            return self
+        return Constraints(
+            np.vstack([other.matrix, self.matrix]),
+            np.concatenate([other.constants, self.constants]),
+            other.functions + self.functions,
+        )
+
+    def values(self, params: Array) -> Array:
+        parts = [function(params) for function in self.functions]
+        values = np.concatenate([self.matrix @ params - self.constants, *parts])
+        if not np.isfinite(values).all():
+            raise UndefinedError("The restrictions are not finite at the parameters.")
+        return values
+
+    def jacobian(self, params: Array) -> Array:
+        parts = [jacobian(function, params) for function in self.functions]
+        return np.vstack([self.matrix, *parts])
+
+
+class Restriction:
+    """The parameters that satisfy some constraints, as a function of k - r free ones.
+
+    The free parameters are a subset of the originals, so that their bounds carry over.
+    `start` is their value at the point of the restricted set nearest to `near`, in the
+    metric of `covariance`.
+    """
+
+    def __init__(
+        self, constraints: Constraints, near: Array, covariance: Array, bounds: Bounds
+    ) -> None:
+        self.constraints, self._bounds = constraints, bounds
+        self._scale = diagonal_scale(covariance)
+        _require_independent(constraints, near)
+        # The small extra columns let a projection move parameters that have no variance.
+        root = np.hstack([covariance_root(covariance), 1e-7 * np.diag(self._scale)])
+        self._anchor = self._project(near, root, np.arange(len(near)))
+        slopes = constraints.jacobian(self._anchor)
+        # Solve for unbounded parameters where there is a choice.
+        bounded = np.isfinite(bounds.lower) | np.isfinite(bounds.upper)
+        scaled = slopes * self._scale * np.where(bounded, 1e-4, 1.0)
+        pivots = qr(scaled / column_norms(scaled.T)[:, None], mode="r", pivoting=True)[1]
+        self._solved, self.free = pivots[: len(slopes)], np.sort(pivots[len(slopes) :])
+        self.n_free = len(self.free)
+        self.bounds = bounds.select(self.free)
+        self.start = self.free_part(self._anchor)
+        self._anchor_tangent = self._tangent(slopes)
+        self._offset = self._anchor - self._anchor_tangent @ self._anchor[self.free]
+        if self.is_linear:  # exactly, so that "a = 0.1" gives 0.1
+            solved = np.linalg.solve(slopes[:, self._solved], constraints.constants)
+            self._offset[self._solved] = solved
+        self._last: tuple[bytes, Array] | None = None
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.constraints.functions
+
+    @property
+    def leaves_bounds(self) -> bool:
+        """Whether the constraints fix a parameter outside its bounds."""
+        fixed = np.flatnonzero(~self._anchor_tangent.any(axis=1))
+        return self.is_linear and not self._bounds.select(fixed).contains(self._offset[fixed])
+
+    def free_part(self, params: Array) -> Array:
+        return self.bounds.clip(params[self.free])
+
+    def expand(self, free: Array) -> Array:
+        """Return all k parameters, or raise UndefinedError if there are none within bounds."""
+        key, last = free.tobytes(), self._last
+        if last is None or last[0] != key:
+            params = self._offset + self._anchor_tangent @ free
+            if not self.is_linear:
+                params = self._project(params, np.diag(self._scale)[:, self._solved], self._solved)
+            inside = self._bounds.clip(params)
+            if (np.abs(inside - params) > 1e-9 * self._scale).any():
+                raise UndefinedError("The restrictions put a parameter outside its bounds.")
+            last = self._last = (key, inside)
+        return last[1]
+
+    def tangent(self, free: Array) -> Array:
+        """Return the (k, k - r) derivative of `expand`."""
+        if self.is_linear:
+            return self._anchor_tangent
+        return self._tangent(self.constraints.jacobian(self.expand(free)))
+
+    def _tangent(self, slopes: Array) -> Array:
+        tangent = np.eye(slopes.shape[1])[:, self.free]
+        try:
+            tangent[self._solved] = -np.linalg.solve(slopes[:, self._solved], slopes[:, self.free])
+        except np.linalg.LinAlgError:
+            raise UndefinedError("The restrictions have no derivative here.") from None
+        return tangent
+
+    def _project(self, params: Array, root: Array, moving: Array) -> Array:
+        """Solve the constraints by Newton's method, moving least along the columns of root."""
+        values = self.constraints.values(params)
+        for _ in range(60):
+            slopes = self.constraints.jacobian(params) @ root
+            norms = column_norms(slopes.T)
+            step = root @ np.linalg.lstsq(slopes / norms[:, None], -values / norms, rcond=None)[0]
+            error = np.linalg.norm(values / norms)
+            rounded_away = (np.abs(step) <= 1e-14 * np.abs(params))[moving].all() and step.any()
+            if self.is_linear or error < 1e-9 or rounded_away:
+                return params + step
+            for fraction in 0.5 ** np.arange(30):
+                try:
+                    trial = self.constraints.values(params + fraction * step)
+                except UndefinedError:
+                    continue
+                if np.linalg.norm(trial / norms) < error:
+                    params, values = params + fraction * step, trial
+                    break
+            else:
+                break
+        raise UndefinedError(
+            "No parameters were found that satisfy the restrictions; they may be contradictory."
+        )
+
+
+def _require_independent(constraints: Constraints, params: Array) -> None:
+    slopes = constraints.jacobian(params)
+    if len(slopes) == 1 and slopes.any():
+        return
+    slopes = slopes / column_norms(slopes)
+    independent = independent_columns(slopes.T, 1e-7 if constraints.functions else 1e-11)
+    if independent.all():
+        return
+    values = constraints.values(params)
+    implied = slopes @ np.linalg.lstsq(slopes[independent], values[independent], rcond=None)[0]
+    consistent = np.allclose(implied, values, rtol=1e-6, atol=1e-10 * np.abs(values).max())
+    numbers = listing((np.flatnonzero(~independent) + 1).tolist())
+    if consistent:
+        raise ValueError(f"The restrictions are redundant: number {numbers} adds nothing. Drop it.")
+    raise ValueError(f"The restrictions are contradictory: number {numbers} cannot also hold.")

@@ -1,0 +1,122 @@
+"""A user's function as residuals or as moments."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from gelmodels._typing import Array
+from gelmodels.exceptions import NotSmoothError, UndefinedError
+from gelmodels.moments.base import Moments
+from gelmodels.moments.residuals import Residuals
+from gelmodels.numerics.bounds import Bounds
+from gelmodels.numerics.derivatives import partial_derivative
+
+_SMALL_JACOBIAN = 2**16
+
+
+class RowFunction(Residuals):
+    """A function of the parameters with an (n, q) result, differentiated within the bounds.
+
+    It remembers its last point, where a search asks for several sums in a row.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Array], Array],
+        jacobian: Callable[[Array], Array] | None,
+        shape: tuple[int, ...],
+        bounds: Bounds,
+    ) -> None:
+        self._function, self._jacobian, self._bounds = function, jacobian, bounds
+        self.n_rows, self.n_columns = shape
+        self.n_params = len(bounds.lower)
+        self._last_values: tuple[bytes, Array] | None = None
+        self._last_jacobian: tuple[bytes, Array] | None = None
+
+    def values(self, params: Array) -> Array:
+        key, last = params.tobytes(), self._last_values
+        if last is None or last[0] != key:
+            last = self._last_values = (key, self._finite(params))
+        return last[1]
+
+    def jacobian(self, params: Array) -> Array:
+        key, last = params.tobytes(), self._last_jacobian
+        if last is None or last[0] != key:
+            if self._jacobian is None:
+                found = np.stack(list(self._differences(params))).transpose(1, 2, 0)
+            else:
+                found = self._jacobian(params)
+            last = self._last_jacobian = (key, found)
+        return last[1]
+
+    def partials(self, params: Array) -> Iterable[Array]:
+        """Give the (n, q) derivative in each parameter, one at a time if all would be large."""
+        size = self.n_rows * self.n_columns * self.n_params
+        if self._jacobian is None and size > _SMALL_JACOBIAN:
+            return self._differences(params)
+        return self.jacobian(params).transpose(2, 0, 1)
+
+    def check_jacobian(self, params: Array) -> None:
+        """Raise if the user's Jacobian is not the derivative of the user's function."""
+        if self._jacobian is None:
+            return
+        pairs = zip(self.partials(params), self._differences(params), strict=True)
+        try:
+            for position, (given, found) in enumerate(pairs):
+                size = np.abs(found).sum(axis=0)
+                wrong = np.abs(given - found).sum(axis=0) > 0.02 * size + 1e-6 * size.max()
+                if (wrong & (size > 0)).any():
+                    raise ValueError(
+                        f"jacobian does not match the numerical derivative of func in parameter "
+                        f"{position} (counting from 0). Correct it, or leave it out."
+                    )
+        except NotSmoothError:
+            return  # a smoothed Jacobian of a step function cannot be checked
+
+    def check_smooth(self, params: Array, steps: Array) -> None:
+        """Raise if a column has no derivative in a parameter, and yet jumps a step away."""
+        center = self.values(params)
+        for position, partial in enumerate(self.partials(params)):
+            flat = ~partial.any(axis=0)
+            for step in (steps[position], -steps[position]) if flat.any() else ():
+                shift = step * np.eye(len(params))[position]
+                near, far = (
+                    np.abs(self._function(self._bounds.clip(params + share * shift)) - center)
+                    for share in (1e-3, 1.0)
+                )
+                # A smooth turning point moves a little with a little step; a jump does not.
+                if (flat & (far.max(axis=0) > 0) & (near.max(axis=0) == 0)).any():
+                    raise NotSmoothError
+
+    def _differences(self, params: Array) -> Iterable[Array]:
+        center = self.values(params)
+        return (
+            partial_derivative(self._finite, params, center, position, self._bounds)
+            for position in range(self.n_params)
+        )
+
+    def _finite(self, params: Array) -> Array:
+        values = self._function(params)
+        if not np.isfinite(np.vdot(values, values)):
+            raise UndefinedError("The moment function is not finite at these parameters.")
+        return values
+
+
+class FunctionMoments(Moments):
+    """Moments that are the columns of a function."""
+
+    def __init__(self, function: RowFunction) -> None:
+        self.function = function
+        self.n_rows, self.n_moments = function.n_rows, function.n_columns
+        self.n_params = function.n_params
+
+    def values(self, params: Array) -> Array:
+        return self.function.values(params)
+
+    def derivatives(self, params: Array, weights: Array, multipliers: Array) -> tuple[Array, Array]:
+        total = np.empty((self.n_moments, self.n_params))
+        lever = np.empty((self.n_params, self.n_rows))
+        for position, partial in enumerate(self.function.partials(params)):
+            total[:, position] = weights @ partial
+            lever[position] = partial @ multipliers
+        return total, lever.T

@@ -1,0 +1,131 @@
+"""Moments that are instruments times residuals."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gelmodels._typing import Array
+from gelmodels.moments.base import Moments, View
+from gelmodels.moments.residuals import Residuals, SelectedResiduals
+from gelmodels.numerics.linalg import whitener
+
+
+class ResidualSums(NamedTuple):
+    total: Array  # sum r, (q,)
+    squares: Array  # sum r r', (q, q)
+
+
+class RegressionMoments(Moments):
+    """Moments of q equations with the same p instruments, ordered equation by equation."""
+
+    @property
+    @abstractmethod
+    def gram(self) -> Array:
+        """Z'Z, of shape (p, p)."""
+
+    @abstractmethod
+    def residual_sums(self, params: Array) -> ResidualSums: ...
+
+    @abstractmethod
+    def residual_slopes(self, params: Array) -> Array:
+        """Return ``sum (dr_a / dtheta) r_b``, of shape (q, q, k)."""
+
+    @abstractmethod
+    def in_memory(self) -> "InstrumentedMoments":
+        """Return the same moments with all their rows at hand."""
+
+    @abstractmethod
+    def rounding(self) -> float:
+        """Return the sum of squares below which residuals are rounding error."""
+
+    @cached_property
+    def instrument_whitener(self) -> Array:
+        return whitener(self.gram)
+
+    def two_stage_whitener(self) -> Array:
+        """Return the root of the weight of two-stage least squares, ``(Z'Z)^-1``."""
+        return _by_equation(np.ones(self.n_moments // len(self.gram)), self.instrument_whitener)
+
+    def reference(self, params: Array) -> Array:
+        squares = np.maximum(np.diag(self.residual_sums(params).squares), self.rounding())
+        squares[squares == 0] = 1.0
+        return _by_equation(np.sqrt(self.n_rows / squares), self.instrument_whitener)
+
+
+def _by_equation(factors: Array, block: Array) -> Array:
+    return factors[0] * block if len(factors) == 1 else np.kron(np.diag(factors), block)
+
+
+def row_products(residuals: Array, instruments: Array) -> Array:
+    """Multiply (n, q) residuals by (n, p) instruments, row by row, into (n, q p) moments."""
+    if residuals.shape[1] == 1:
+        return residuals * instruments
+    return (residuals[:, :, None] * instruments[:, None, :]).reshape(len(residuals), -1)
+
+
+class InstrumentedMoments(RegressionMoments):
+    """``g_i = r_i (x) z_i``. The n-by-m-by-k Jacobian is never formed."""
+
+    def __init__(self, residuals: Residuals, instruments: Array) -> None:
+        self.residuals, self.instruments = residuals, instruments
+        self.n_rows, self.n_params = residuals.n_rows, residuals.n_params
+        self.n_moments = residuals.n_columns * instruments.shape[1]
+
+    @cached_property
+    def gram(self) -> Array:
+        return self.instruments.T @ self.instruments
+
+    def values(self, params: Array) -> Array:
+        return row_products(self.residuals.values(params), self.instruments)
+
+    def total(self, params: Array) -> Array:
+        return (self.residuals.values(params).T @ self.instruments).ravel()
+
+    def derivatives(self, params: Array, weights: Array, multipliers: Array) -> tuple[Array, Array]:
+        jacobian = self.residuals.jacobian(params)
+        loadings = self.instruments @ multipliers.reshape(jacobian.shape[1], -1).T
+        lever = np.einsum("iqk,iq->ik", jacobian, loadings)
+        return self._instrument(jacobian, weights), lever
+
+    def weighted_jacobian(self, params: Array, weights: Array) -> Array:
+        return self._instrument(self.residuals.jacobian(params), weights)
+
+    def residual_sums(self, params: Array) -> ResidualSums:
+        residuals = self.residuals.values(params)
+        return ResidualSums(residuals.sum(axis=0), residuals.T @ residuals)
+
+    def residual_slopes(self, params: Array) -> Array:
+        jacobian, residuals = self.residuals.jacobian(params), self.residuals.values(params)
+        return np.einsum("iak,ib->abk", jacobian, residuals)
+
+    def in_memory(self) -> "InstrumentedMoments":
+        return self
+
+    def rounding(self) -> float:
+        return self.residuals.rounding()
+
+    def take(self, rows: Array) -> "InstrumentedMoments":
+        return InstrumentedMoments(SelectedResiduals(self.residuals, rows), self.instruments[rows])
+
+    def _instrument(self, jacobian: Array, weights: Array) -> Array:
+        weighted = (jacobian * weights[:, None, None]).swapaxes(0, 1)
+        return (self.instruments.T @ weighted).reshape(self.n_moments, self.n_params)
+
+
+class Homoskedastic(View):
+    """Regression moments whose variance is that of the residuals times Z'Z."""
+
+    inner: RegressionMoments
+
+    def variance(self, params: Array, center: bool = False) -> Array:
+        total, squares = self.inner.residual_sums(params)
+        if center:
+            squares = squares - np.outer(total, total) / self.n_rows
+        return np.kron(squares / self.n_rows, self.inner.gram)
+
+    def jacobian_covariance(self, params: Array, multipliers: Array) -> Array:
+        slopes = self.inner.residual_slopes(params) / self.n_rows
+        loadings = multipliers.reshape(len(slopes), -1) @ self.inner.gram
+        return np.einsum("abk,bp->apk", slopes, loadings).reshape(self.n_moments, self.n_params)

@@ -1,0 +1,55 @@
+"""The view of moments under restrictions on the parameters."""
+
+from gelmodels._typing import Array
+from gelmodels.discrepancies.base import Discrepancy
+from gelmodels.moments.base import Moments, TiltedSums, View
+from gelmodels.moments.constraints import Restriction
+from gelmodels.numerics.dual import DualProblem
+
+
+class Restricted(View):
+    """Moments as a function of the free parameters. Every sum is left to the inner moments."""
+
+    def __init__(self, inner: Moments, restriction: Restriction) -> None:
+        super().__init__(inner)
+        self.n_params = restriction.n_free
+        self.is_linear = inner.is_linear and restriction.is_linear
+        self._expand, self._tangent = restriction.expand, restriction.tangent
+
+    def values(self, params: Array) -> Array:
+        return self.inner.values(self._expand(params))
+
+    def derivatives(self, params: Array, weights: Array, multipliers: Array) -> tuple[Array, Array]:
+        total, lever = self.inner.derivatives(self._expand(params), weights, multipliers)
+        tangent = self._tangent(params)
+        return total @ tangent, lever @ tangent
+
+    def total(self, params: Array) -> Array:
+        return self.inner.total(self._expand(params))
+
+    def jacobian(self, params: Array) -> Array:
+        return self.inner.jacobian(self._expand(params)) @ self._tangent(params)
+
+    def variance(self, params: Array, center: bool = False) -> Array:
+        return self.inner.variance(self._expand(params), center)
+
+    def jacobian_covariance(self, params: Array, multipliers: Array) -> Array:
+        inner = self.inner.jacobian_covariance(self._expand(params), multipliers)
+        return inner @ self._tangent(params)
+
+    def reference(self, params: Array) -> Array:
+        return self.inner.reference(self._expand(params))
+
+    def dual(self, params: Array, discrepancy: Discrepancy) -> DualProblem:
+        return self.inner.dual(self._expand(params), discrepancy)
+
+    def tilted(self, params: Array, multipliers: Array, discrepancy: Discrepancy) -> TiltedSums:
+        dual, jacobian, cross, bend = self.inner.tilted(
+            self._expand(params), multipliers, discrepancy
+        )
+        tangent = self._tangent(params)
+        return TiltedSums(dual, jacobian @ tangent, cross @ tangent, tangent.T @ bend @ tangent)
+
+
+def restrict(moments: Moments, restriction: Restriction | None) -> Moments:
+    return moments if restriction is None else Restricted(moments, restriction)

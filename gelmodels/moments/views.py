@@ -1,0 +1,131 @@
+"""Views that map the rows or the columns of other moments linearly."""
+
+from abc import abstractmethod
+from typing import Protocol
+
+import numpy as np
+
+from gelmodels._typing import Array
+from gelmodels.moments.base import Moments, View
+from gelmodels.numerics.bounds import Bounds
+
+
+class RowMap(Protocol):
+    """A linear map from the rows of the data to `n_units` new rows."""
+
+    n_units: int
+
+    @abstractmethod
+    def collect(self, rows: Array) -> Array:
+        """Map (n, ...) rows to (n_units, ...)."""
+
+    @abstractmethod
+    def spread(self, units: Array) -> Array:
+        """Apply the transposed map."""
+
+
+class Mapped(Moments):
+    """Moments whose rows are linear combinations of the rows of others."""
+
+    def __init__(self, inner: Moments, row_map: RowMap) -> None:
+        self.inner, self.row_map, self.is_linear = inner, row_map, inner.is_linear
+        self.n_rows, self.n_moments = row_map.n_units, inner.n_moments
+        self.n_params = inner.n_params
+
+    def values(self, params: Array) -> Array:
+        return self.row_map.collect(self.inner.values(params))
+
+    def derivatives(self, params: Array, weights: Array, multipliers: Array) -> tuple[Array, Array]:
+        total, lever = self.inner.derivatives(params, self.row_map.spread(weights), multipliers)
+        return total, self.row_map.collect(lever)
+
+    def reference(self, params: Array) -> Array:
+        return self.inner.reference(params)
+
+
+class Draws:
+    """Rows drawn with replacement from `n_rows`."""
+
+    def __init__(self, drawn: Array, n_rows: int) -> None:
+        self.drawn, self.n_rows, self.n_units = drawn, n_rows, len(drawn)
+
+    def collect(self, rows: Array) -> Array:
+        return rows[self.drawn]
+
+    def spread(self, units: Array) -> Array:
+        return np.bincount(self.drawn, units, minlength=self.n_rows)
+
+
+class PseudoRow:
+    """Adds the row ``-level * mean``, which puts zero inside the hull at any parameters."""
+
+    def __init__(self, n_rows: int, level: float) -> None:
+        self.n_units, self._share = n_rows + 1, level / n_rows
+
+    def collect(self, rows: Array) -> Array:
+        return np.vstack([rows, -self._share * rows.sum(axis=0)])
+
+    def spread(self, units: Array) -> Array:
+        return units[:-1] - self._share * units[-1]
+
+
+class Combined(View):
+    """The moments ``transform.T @ g``, for an (m, m') transform."""
+
+    def __init__(self, inner: Moments, transform: Array) -> None:
+        super().__init__(inner)
+        self.transform, self.n_moments = transform, transform.shape[1]
+
+    def values(self, params: Array) -> Array:
+        return self.inner.values(params) @ self.transform
+
+    def derivatives(self, params: Array, weights: Array, multipliers: Array) -> tuple[Array, Array]:
+        total, lever = self.inner.derivatives(params, weights, self.transform @ multipliers)
+        return self.transform.T @ total, lever
+
+    def total(self, params: Array) -> Array:
+        return self.inner.total(params) @ self.transform
+
+    def jacobian(self, params: Array) -> Array:
+        return self.transform.T @ self.inner.jacobian(params)
+
+    def reference(self, params: Array) -> Array:
+        return Moments.reference(self, params)
+
+
+class Subset(Combined):
+    """Well-conditioned combinations that keep the inner view's own estimate of the variance."""
+
+    def variance(self, params: Array, center: bool = False) -> Array:
+        return self.transform.T @ self.inner.variance(params, center) @ self.transform
+
+    def jacobian_covariance(self, params: Array, multipliers: Array) -> Array:
+        inner = self.inner.jacobian_covariance(params, self.transform @ multipliers)
+        return self.transform.T @ inner
+
+
+class Secant(View):
+    """Moments differentiated across wide steps, which exist where derivatives do not.
+
+    The steps are the columns of the (k, k) `directions`.
+    """
+
+    def __init__(self, inner: Moments, directions: Array, bounds: Bounds) -> None:
+        super().__init__(inner)
+        self._reach = 1.0001 * np.abs(directions).sum(axis=1)
+        self._directions, self._bounds = directions, bounds
+
+    def derivatives(self, params: Array, weights: Array, multipliers: Array) -> tuple[Array, Array]:
+        center = self._bounds.center_for(params, self._reach)
+        steps, totals, levers = [], [], []
+        for direction in self._directions.T:
+            up, down = (self._bounds.clip(center + sign * direction) for sign in (1, -1))
+            change = self.inner.values(up) - self.inner.values(down)
+            steps.append(up - down)
+            totals.append(weights @ change)
+            levers.append(change @ multipliers)
+        inverse = np.linalg.inv(np.array(steps) / self._reach).T / self._reach
+        return np.array(totals).T @ inverse, np.array(levers).T @ inverse
+
+    def jacobian(self, params: Array) -> Array:
+        return Moments.jacobian(self, params)

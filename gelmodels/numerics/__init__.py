@@ -1,0 +1,1 @@
+"""The dual solver, optimisers, derivatives and the kernel smoother."""

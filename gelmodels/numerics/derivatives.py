@@ -1,0 +1,118 @@
+"""Central differences. Complex steps would be silently zero through abs and comparisons."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gelmodels._typing import Array
+from gelmodels.exceptions import NotSmoothError, UndefinedError
+from gelmodels.numerics.bounds import Bounds
+
+Function = Callable[[Array], Array]
+
+# Near the cube root of the machine epsilon, where rounding and truncation errors balance.
+_TARGET = 1e-5
+_ATTEMPTS = 7
+
+
+def partial_derivative(
+    function: Function, params: Array, center: Array, position: int, bounds: Bounds
+) -> Array:
+    """Differentiate an (n, m) function, whose value at `params` is `center`, in one parameter.
+
+    The parameter's units are unknown, so the step adapts until the function's change is
+    well above rounding error and nearly linear. If no step gives both, it is not smooth.
+    """
+    size = np.einsum("ij,ij->j", center, center)
+    size[size == 0] = np.inf
+    step = _TARGET * max(abs(params[position]), 1.0)
+    widest = (bounds.upper[position] - bounds.lower[position]) / 4
+    best, best_error, defined = None, np.inf, False
+    for _ in range(_ATTEMPTS):
+        step = min(step, widest)
+        try:
+            first, second = _differences(function, params, center, position, step, bounds)
+        except UndefinedError:
+            if defined:
+                break
+            step /= 1e3
+            continue
+        defined = True
+        moves = np.einsum("ij,ij->j", first, first)
+        if not moves.any():
+            if second.any() and best is None or step > 1e3 * max(abs(params[position]), 1.0):
+                break  # a turning point, or a parameter with no effect here
+            step *= 1e3
+            continue
+        relative = moves / size
+        column = relative.argmax() if relative.any() else moves.argmax()
+        change = relative[column] ** 0.5 or _TARGET
+        bend = float(second[:, column] @ second[:, column] / moves[column]) ** 0.5
+        error = 1e-16 / change + bend**2 + 1e-4 * min(change, 1.0) ** 2
+        if error < 1e-8:
+            return first / step
+        if error < best_error:
+            best, best_error = first / step, error
+        rounding = change < _TARGET / 100
+        step *= _TARGET / change if rounding else max(_TARGET / max(bend, change), 1e-4)
+    if not defined:
+        raise UndefinedError("The function is not finite on either side of the parameters.")
+    if best is None:
+        return np.zeros_like(center)
+    if best_error > 0.01:
+        raise NotSmoothError
+    return best
+
+
+def _differences(
+    function: Function, params: Array, center: Array, position: int, step: float, bounds: Bounds
+) -> tuple[Array, Array]:
+    """Return first and second differences, one-sided where a bound or a NaN is in the way."""
+
+    def shifted(multiple: int) -> Array:
+        point = params.copy()
+        point[position] += multiple * step
+        if not bounds.lower[position] <= point[position] <= bounds.upper[position]:
+            raise UndefinedError
+        return function(point) - center
+
+    def one_sided(sign: int) -> tuple[Array, Array]:
+        near, far = shifted(sign), shifted(2 * sign)
+        return sign * (2 * near - far / 2), far - 2 * near
+
+    try:
+        up = shifted(1)
+    except UndefinedError:
+        return one_sided(-1)
+    try:
+        down = shifted(-1)
+    except UndefinedError:
+        return one_sided(1)
+    return (up - down) / 2, up + down
+
+
+def jacobian(function: Function, params: Array) -> Array:
+    """Differentiate a function with a small result of any shape; parameters go last."""
+    center = function(params)
+    bounds = Bounds.none(len(params))
+
+    def as_column(point: Array) -> Array:
+        return function(point).reshape(-1, 1)
+
+    partials = [
+        partial_derivative(as_column, params, center.reshape(-1, 1), position, bounds)
+        for position in range(len(params))
+    ]
+    return np.hstack(partials).reshape(*center.shape, len(params))
+
+
+def along(function: Function, params: Array, directions: Array, step: float = 1e-3) -> Array:
+    """Differentiate along columns of `directions`, which are about a standard error long.
+
+    The result has one more axis than the function's, last, for the directions.
+    """
+    differences = [
+        function(params + step * direction) - function(params - step * direction)
+        for direction in directions.T
+    ]
+    return np.stack(differences, axis=-1) / (2 * step)

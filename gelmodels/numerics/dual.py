@@ -1,0 +1,164 @@
+"""The inner problem of GEL: maximise ``sum_j w_j rho(lambda' g_j)`` over lambda.
+
+Everything has a leading batch axis. The b problems of a batch share the (n, m) moments and
+differ in their row weights. There are p multipliers: m, plus one if the discrepancy has an
+offset.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gelmodels._typing import Array
+from gelmodels.discrepancies.base import Discrepancy
+from gelmodels.numerics.linalg import diagonal_scale
+
+_MAX_EVALUATIONS = 400
+
+
+class DualSums(NamedTuple):
+    """The dual and its derivatives. Every field adds up over blocks of rows."""
+
+    value: Array  # (b,), NaN or -inf outside the domain
+    gradient: Array  # (b, p)
+    curvature: Array  # (b, p, p), minus the Hessian
+    mass: Array  # (b,), the sum of the unnormalised probabilities
+    reach: Array  # (b,), how far lambda'g goes above zero
+    depth: Array  # (b,), and how far below
+
+
+class DualSolution(NamedTuple):
+    """The maximum of each problem. Where `solved` is False, the other fields mean nothing."""
+
+    multipliers: Array
+    value: Array
+    curvature: Array
+    solved: Array
+
+
+# Takes multipliers for some problems of the batch, and the positions of those problems.
+DualProblem = Callable[[Array, Array], DualSums]
+
+
+def n_multipliers(n_moments: int, discrepancy: Discrepancy) -> int:
+    return n_moments + discrepancy._has_offset
+
+
+def with_offset(moments: Array, discrepancy: Discrepancy) -> Array:
+    """Append the column of ones that an offset multiplies, if the discrepancy has one."""
+    return np.column_stack([moments, np.ones(len(moments))]) if discrepancy._has_offset else moments
+
+
+def dual_sums(
+    rows: Array, multipliers: Array, discrepancy: Discrepancy, weights: Array | None = None
+) -> tuple[DualSums, Array, Array]:
+    """Evaluate the dual on rows from `with_offset`; also return the weighted rho' and rho''."""
+    index = multipliers @ rows.T
+    tilt = index - multipliers[:, -1:] if discrepancy._has_offset else index
+    if weights is not None:
+        # A row without weight must not bound the multipliers.
+        present = weights > 0
+        index *= present
+        tilt = tilt * present if discrepancy._has_offset else index
+    value, slope, bend = discrepancy._carrier(index)
+    if weights is not None:
+        value, slope, bend = value * weights, slope * weights, bend * weights
+    total, gradient = value.sum(axis=1), slope @ rows
+    if discrepancy._has_offset:
+        weight = len(rows) if weights is None else weights.sum(axis=1)
+        total += weight * multipliers[:, -1]
+        gradient[:, -1] += weight
+    sums = DualSums(
+        total,
+        gradient,
+        -((rows.T * bend[:, None, :]) @ rows),
+        -slope.sum(axis=1),
+        tilt.max(axis=1, initial=0),
+        -tilt.min(axis=1, initial=0),
+    )
+    return sums, slope, bend
+
+
+def dual_problem(
+    moments: Array, discrepancy: Discrepancy, weights: Array | None = None
+) -> DualProblem:
+    """Pose the problems for (n, m) moments and (b, n) weights, or one with equal weights."""
+    rows = with_offset(moments, discrepancy)
+
+    def evaluate(multipliers: Array, problems: Array) -> DualSums:
+        chosen = weights if weights is None or len(problems) == len(weights) else weights[problems]
+        return dual_sums(rows, multipliers, discrepancy, chosen)[0]
+
+    return evaluate
+
+
+def solve_dual(problem: DualProblem, start: Array, discrepancy: Discrepancy) -> DualSolution:
+    """Run damped Newton from the (b, p) `start`, on each problem until it is settled.
+
+    A problem is unsolved when zero is outside the convex hull of its moments. The proof is
+    an iterate whose ``lambda'g`` is nowhere positive: a plane that separates the two.
+    """
+    active = np.arange(len(start))
+    multipliers = start.copy()
+    sums = problem(multipliers, active)
+    cold = np.flatnonzero(~(sums.value >= 0) | ~np.isfinite(sums.gradient).all(axis=1))
+    if cold.size:  # the warm start is worse than none
+        multipliers[cold] = 0
+        _overwrite(sums, cold, problem(multipliers[cold], cold), slice(None))
+    solved = np.zeros(len(start), dtype=bool)
+    length = np.ones(len(start))
+    last_error = np.full(len(start), np.inf)
+
+    for _ in range(_MAX_EVALUATIONS):
+        gradient, mass = sums.gradient[active], np.abs(sums.mass[active])
+        step = _newton_step(sums.curvature[active], gradient)
+        decrement = (step * gradient).sum(axis=1)
+        # Dividing by the mass keeps vanishing probabilities from passing for convergence.
+        error = np.abs(decrement) / mass
+        done = (error < 1e-22) | (error < 1e-16) & (error >= last_error[active])
+        solved[active[done]] = True
+        last_error[active] = error
+        going = ~done & np.isfinite(error) & (length[active] > 1e-30)
+        if discrepancy._needs_hull:
+            going &= sums.reach[active] >= 1e-12 * sums.depth[active]
+        active, step, decrement, mass = active[going], step[going], decrement[going], mass[going]
+        if not active.size:
+            break
+        trial = multipliers[active] + length[active, None] * step
+        found, value = problem(trial, active), sums.value[active]
+        rounding = 1e-13 * (mass + value)
+        better = found.value >= value + 1e-4 * length[active] * decrement - rounding
+        better &= np.isfinite(found.curvature).all(axis=(1, 2))
+        multipliers[active[better]] = trial[better]
+        _overwrite(sums, active[better], found, better)
+        length[active] = np.minimum(length[active] * np.where(better, 3.0, 0.4), 1.0)
+    return DualSolution(multipliers, sums.value, sums.curvature, solved)
+
+
+def probability_ratios(
+    moments: Array, multipliers: Array, discrepancy: Discrepancy, weights: Array | None = None
+) -> Array:
+    """Return ``-rho'(lambda'g)`` of shape (b, n): implied over base probability, unnormalised."""
+    index = multipliers @ with_offset(moments, discrepancy).T
+    return -discrepancy._carrier(index if weights is None else index * (weights > 0))[1]
+
+
+def shrink_ratios(ratios: Array) -> Array:
+    """Pull each row of ratios toward 1 by the least amount that leaves none negative."""
+    shortfall = -ratios.min(axis=-1, keepdims=True, initial=0)
+    return (ratios + shortfall) / (1 + shortfall)
+
+
+def _newton_step(curvature: Array, gradient: Array) -> Array:
+    if gradient.shape[1] == 1:
+        return gradient / curvature[:, 0]
+    scale = diagonal_scale(curvature)
+    # The ridge keeps the system solvable when floored probabilities leave too few rows.
+    scaled = curvature / scale[:, :, None] / scale[:, None, :] + 1e-14 * np.eye(scale.shape[1])
+    return np.linalg.solve(scaled, (gradient / scale)[:, :, None])[:, :, 0] / scale
+
+
+def _overwrite(sums: DualSums, where: Array, new: DualSums, chosen: Array | slice) -> None:
+    for field, replacement in zip(sums, new, strict=True):
+        field[where] = replacement[chosen]

@@ -1,0 +1,1 @@
+"""The statsmodels Results subclasses, with their summaries, plots and storage."""

@@ -1,0 +1,258 @@
+"""The results of conditional fits."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gelmodels._typing import Array, Seed
+from gelmodels.exceptions import listing, warn
+from gelmodels.inference import conditional_distribution as distribution
+from gelmodels.inference.outcomes import HypothesisTest
+from gelmodels.inference.specification import specification_test
+from gelmodels.inputs.columns import Table, as_table
+from gelmodels.inputs.options import flag, integer, public
+from gelmodels.inputs.parameters import position_of
+from gelmodels.inputs.points import read_conditioning_points
+from gelmodels.results import plots
+from gelmodels.results.base import BaseResults, is_single, read_points
+from gelmodels.results.expectation import Expectation
+
+
+class ConditionalCUEResults(BaseResults):
+    """The results of `ConditionalCUEModel.fit`.
+
+    Wherever a method takes `at`, it is a data frame in the original variables, or for a
+    model without a formula an array of shape (l, d) like ``conditioning``. The default is
+    the sample's own rows. A point with too few neighbours gives NaN, with a warning.
+
+    Attributes
+    ----------
+    params, bse : ndarray or Series, shape (k,)
+        Estimates and their standard errors.
+    converged : bool
+        Whether every step of the fit converged.
+    criterion : float
+        The minimised criterion, which is not chi-square.
+    nobs : int
+        The number of rows used, trimmed ones included.
+    """
+
+    @property
+    def bandwidth(self) -> Any:
+        """The (d,) bandwidths of the conditioning variables in use, after the transform."""
+        extras = self._record.extras
+        return self.model.data.label(np.array(extras["bandwidth"]), extras["conditioning"])
+
+    @property
+    def n_trimmed(self) -> int:
+        """The number of rows with too few neighbours to enter the criterion."""
+        return self._record.extras["n_trimmed"]
+
+    @public
+    def spec_test(self, reps: int = 499, rng: Seed = 0) -> HypothesisTest:
+        """Test that the residuals have mean zero at every conditioning value.
+
+        Parameters
+        ----------
+        reps : int, default 499
+            Draws of the wild bootstrap that gives the p-value.
+        rng : int or numpy.random.Generator, default 0
+
+        Returns
+        -------
+        HypothesisTest
+            Zheng's kernel statistic. Its `df` is NaN.
+        """
+        return self._reported(specification_test(self._fit, integer("reps", reps, 1), rng))
+
+    def j_test(self) -> HypothesisTest:
+        """Return `spec_test`, since the criterion is not chi-square."""
+        return self.spec_test()
+
+    @public
+    def implied_probabilities(self, shrink: bool = False, *, at: Any = None) -> Any:
+        """Return the conditional probability of each row at each point.
+
+        Parameters
+        ----------
+        shrink : bool, default False
+            Mix with the kernel weights just enough that none is negative.
+        at : DataFrame or array_like, optional
+            The l points.
+
+        Returns
+        -------
+        ndarray or DataFrame, shape (l, n)
+            Each row sums to 1.
+        """
+        points = self._points(at)
+        table = distribution.probabilities(self._fit, points.values, flag("shrink", shrink))
+        self._report_unsolved(np.isnan(table[:, 0]), points)
+        return self.model.data.label(table, points.labels, self.model.data.row_labels)
+
+    @public
+    def expectation(self, values: Any, at: Any = None) -> Expectation:
+        """Estimate conditional means under the model.
+
+        The standard errors leave out the error in `params`, which is of smaller order.
+        `weighted_expectation` includes it, and takes a single point too.
+
+        Parameters
+        ----------
+        values : str, list of str or array_like, shape (n,) or (n, j)
+            Column names, or values for the rows used or for all the rows given.
+        at : DataFrame or array_like, optional
+            The l points.
+
+        Returns
+        -------
+        Expectation
+            Of shape (l,) for one variable, and (l, j) for several.
+        """
+        table = self._values(values)
+        return self._expectation(
+            table.values, at, None if is_single(values, table) else table.names
+        )
+
+    @public
+    def cdf(self, values: Any, points: Any, at: Any = None) -> Expectation:
+        """Estimate the conditional distribution function of a variable.
+
+        Parameters
+        ----------
+        values : str or array_like, shape (n,)
+        points : float or array_like, shape (t,)
+            Values of the variable.
+        at : DataFrame or array_like, optional
+            The l conditioning points.
+
+        Returns
+        -------
+        Expectation
+            Of shape (l, t), or (l,) if `points` is a number.
+        """
+        column, grid = self._values(values, single=True).values, read_points(points)
+        return self._expectation(1.0 * (column <= grid), at, grid if grid.ndim else None)
+
+    @public
+    def weighted_expectation(self, values: Any, at: Any = None, weights: Any = None) -> Expectation:
+        """Estimate a weighted sum of conditional means, allowing for the error in `params`.
+
+        Parameters
+        ----------
+        values : str or array_like, shape (n,)
+        at : DataFrame or array_like, optional
+            The l points, which are taken as fixed.
+        weights : array_like, shape (l,), optional
+            Used as they are, so that contrasts are possible. The default is 1/l.
+
+        Returns
+        -------
+        Expectation
+        """
+        column, points = self._values(values, single=True).values[:, 0], self._points(at)
+        count = len(points.values)
+        given = np.full(count, 1 / count) if weights is None else np.atleast_1d(weights)
+        loadings = as_table(given, "weights").values
+        if loadings.shape != (count, 1) or not np.isfinite(loadings).all():
+            raise ValueError(f"weights must be {count} finite numbers, one for each point.")
+        estimate, error, solved = distribution.weighted_expectation(
+            self._fit, column, points.values, loadings[:, 0]
+        )
+        self._report_unsolved(~solved & (loadings[:, 0] != 0), points, fatal=True)
+        return Expectation(estimate, error)
+
+    @public
+    def resample(self, size: int | None = None, rng: Seed = None, *, at: Any = None) -> Any:
+        """Draw rows under the shrunk conditional probabilities at each point.
+
+        Parameters
+        ----------
+        size : int, optional
+            Draws per point. The default is one.
+        rng : int or numpy.random.Generator, optional
+        at : DataFrame or array_like, optional
+            The l points.
+
+        Returns
+        -------
+        Index or ndarray
+            Row labels, of shape (size,) for one point, (l,) for one draw at each of several,
+            and otherwise an array of shape (l, size).
+        """
+        points, count = self._points(at), 1 if size is None else integer("size", size, 0)
+        drawn, solved = distribution.draw_rows(self._fit, points.values, count, rng)
+        self._report_unsolved(~solved, points, fatal=True)
+        labels = self.model.data.row_labels[drawn.ravel()]
+        if size is not None and len(drawn) > 1:
+            return labels.to_numpy().reshape(drawn.shape)
+        return labels if self.model.data.labelled else labels.to_numpy()
+
+    @public
+    def plot_expectation(
+        self, values: Any, *, against: str | None = None, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """Plot a conditional mean with its band, beside the plain kernel estimate.
+
+        The pointwise band allows for the error in `params`.
+
+        Parameters
+        ----------
+        values : str or array_like, shape (n,)
+        against : str, optional
+            The conditioning variable that varies, by default the one with most values. The
+            others are held at their medians.
+        alpha : float, default 0.05
+            One minus the coverage of the band.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        table, observed = self._values(values, single=True), self._points(None)
+        if against is None:
+            position = int(np.argmax([len(np.unique(column)) for column in observed.values.T]))
+        else:
+            position = position_of(against, observed.names, "conditioning variable")
+        shares = np.linspace(0.025, 0.975, 60)
+        grid = np.unique(np.quantile(observed.values[:, position], shares, method="lower"))
+        points = np.tile(np.quantile(observed.values, 0.5, axis=0, method="lower"), (len(grid), 1))
+        points[:, position] = grid
+        estimate, error, plain = distribution.curve(self._fit, table.values[:, 0], points)
+        self._report_unsolved(np.isnan(estimate), Table(points, [], pd.Index(grid)))
+        interval = Expectation(estimate, error).conf_int(alpha)
+        name = observed.names[position]
+        labels = (name, f"Mean of {table.names[0]} given {name}", "Plain kernel estimate")
+        return plots.band(
+            plots.axes(ax), grid, estimate, interval, plain, labels, alpha, steps=False
+        )
+
+    def _model_test(self, kind: str) -> HypothesisTest:
+        raise ValueError(
+            "The conditional criterion is not chi-square, so lr_test needs restrictions. Use "
+            "spec_test() to test the model."
+        )
+
+    def _points(self, at: Any) -> Table:
+        return read_conditioning_points(at, self._fit.conditioning, self.model._sample)
+
+    def _expectation(self, values: Array, at: Any, names: Any) -> Expectation:
+        points = self._points(at)
+        parts = distribution.expectations(self._fit, values, points.values)
+        self._report_unsolved(np.isnan(parts[0][:, 0]), points)
+        shaped = (part[:, 0] if names is None else part for part in parts)
+        return Expectation(*(self.model.data.label(part, points.labels, names) for part in shaped))
+
+    def _report_unsolved(self, unsolved: Array, points: Table, fatal: bool = False) -> None:
+        if not unsolved.any():
+            return
+        labels = np.flatnonzero(unsolved) if points.labels is None else points.labels[unsolved]
+        message = (
+            f"There are too few rows near the points {listing(labels, 5)} to impose the moments "
+            "there. Choose points within the data, or widen the bandwidth."
+        )
+        if fatal or unsolved.all():
+            raise ValueError(message)
+        warn(f"{message} Their results are NaN.")

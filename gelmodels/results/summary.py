@@ -1,0 +1,169 @@
+"""Summary tables whose names survive HTML and LaTeX."""
+
+import copy
+import html
+import textwrap
+from collections.abc import Callable, Sequence
+from itertools import zip_longest
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
+
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": "$<$",
+    ">": "$>$",
+    "|": "$|$",
+    "[": "{[}",
+    "]": "{]}",
+}
+_HTML = {character: html.escape(character) for character in "&<>"}
+# statsmodels escapes some of these and not others, so they pass through it in disguise,
+# as private-use characters.
+_DISGUISE = {ord(character): 0xF000 + number for number, character in enumerate(_LATEX)}
+
+
+def _hide(text: Any) -> Any:
+    return text.translate(_DISGUISE) if isinstance(text, str) else text
+
+
+def _reveal(text: str, escapes: dict[str, str]) -> str:
+    shown = {hidden: escapes.get(chr(code), chr(code)) for code, hidden in _DISGUISE.items()}
+    return text.translate(shown)
+
+
+class Contents(NamedTuple):
+    title: str
+    left: dict[str, str]
+    right: dict[str, str]
+    coefficients: pd.DataFrame
+    tests: pd.DataFrame | None
+    notes: list[str]
+
+
+class _Table(SimpleTable):
+    def as_html(self, **fmt_dict: Any) -> str:
+        return _reveal(SimpleTable.as_html(self._disguised(), **fmt_dict), _HTML)
+
+    def as_latex_tabular(self, center: bool = True, **fmt_dict: Any) -> str:
+        return _reveal(SimpleTable.as_latex_tabular(self._disguised(), center, **fmt_dict), _LATEX)
+
+    def _disguised(self) -> "_Table":
+        table = copy.deepcopy(self)
+        table.title = _hide(self.title)
+        for row in table:
+            for cell in row:
+                cell.data = _hide(cell.data)
+        return table
+
+
+class Summary(summary.Summary):
+    """statsmodels' summary, with names escaped."""
+
+    def as_html(self) -> str:
+        return _reveal(summary.Summary.as_html(self._disguised()), _HTML)
+
+    def as_latex(self) -> str:
+        return _reveal(summary.Summary.as_latex(self._disguised()), _LATEX)
+
+    def _disguised(self) -> "Summary":
+        disguised = copy.copy(self)
+        disguised.extra_txt = _hide(self.extra_txt)
+        return disguised
+
+
+class Summary2(summary2.Summary):
+    """statsmodels' data-frame summary, with names escaped."""
+
+    def as_html(self) -> str:
+        return _reveal(summary2.Summary.as_html(self._disguised()), _HTML)
+
+    def as_latex(self, label: str = "") -> str:
+        return _reveal(summary2.Summary.as_latex(self._disguised(), label), _LATEX)
+
+    def _disguised(self) -> "Summary2":
+        disguised = copy.copy(self)
+        disguised.tables = [
+            table.apply(lambda column: column.map(_hide)).rename(index=_hide, columns=_hide)
+            for table in self.tables
+        ]
+        disguised.title = _hide(self.title)
+        disguised.extra_txt = [_hide(text) for text in self.extra_txt]
+        return disguised
+
+
+def build_summary(contents: Contents) -> Summary:
+    left, right = _side_by_side(contents)
+    top = _Table(
+        [[value] for _, value in left],
+        stubs=[key for key, _ in left],
+        title=contents.title,
+        txt_fmt=fmt_2cols,
+    )
+    stubs = [f"  {key}" for key, _ in right]
+    top.extend_right(SimpleTable([[value] for _, value in right], stubs=stubs, txt_fmt=fmt_2cols))
+    result = Summary()
+    result.tables = [
+        top,
+        _table(
+            contents.coefficients,
+            [_digits(4), _digits(3), _digits(3), _pvalue, _digits(3), _digits(3)],
+        ),
+    ]
+    if contents.tests is not None:
+        result.tables.append(_table(contents.tests, [_digits(4), "{:.0f}".format, _pvalue]))
+    if contents.notes:
+        result.add_extra_txt([textwrap.fill(note, 78) for note in contents.notes])
+    return result
+
+
+def build_summary2(contents: Contents, float_format: str) -> Summary2:
+    result = Summary2()
+    rows = [[*left, *right] for left, right in zip(*_side_by_side(contents), strict=True)]
+    result.add_array(np.array(rows), align="l")
+    names = {"coef": "Coef.", "std err": "Std.Err."}
+    result.add_df(contents.coefficients.rename(columns=names), float_format=float_format)
+    if contents.tests is not None:
+        result.add_df(contents.tests, float_format=float_format)
+    for note in contents.notes:
+        result.add_text(note)
+    result.add_title(contents.title)
+    return result
+
+
+def _side_by_side(contents: Contents) -> tuple[Any, Any]:
+    sides = (
+        [(f"{key}:", value) for key, value in side.items()]
+        for side in (contents.left, contents.right)
+    )
+    left, right = zip(*zip_longest(*sides, fillvalue=("", "")), strict=True)
+    return left, right
+
+
+def _table(frame: pd.DataFrame, formats: Sequence[Callable[[float], str]]) -> _Table:
+    cells = [
+        [style(value) for style, value in zip(formats, row, strict=True)]
+        for row in frame.to_numpy()
+    ]
+    return _Table(cells, list(frame.columns), list(frame.index), txt_fmt=fmt_params)
+
+
+def _digits(decimals: int) -> Callable[[float], str]:
+    """Use fixed decimals only where they show two significant digits."""
+
+    def style(value: float) -> str:
+        plain = value == 0 or 10.0 ** (1 - decimals) <= abs(value) < 1e4
+        return f"{value:.{decimals}f}" if plain else f"{value:.3g}"
+
+    return style
+
+
+def _pvalue(value: float) -> str:
+    return f"{value:.3f}"

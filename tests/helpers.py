@@ -1,0 +1,73 @@
+"""Data and models that many tests share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import gelmodels as gm
+
+DATA = Path(__file__).parent / "data"
+# From a slow, literal and separate implementation of the same formulas.
+REFERENCE = json.loads((DATA / "mroz.json").read_text())
+MROZ_FORMULA = REFERENCE["unconditional"]["formula"]
+CARD_CONTROLS = "exper + expersq + black + smsa + south + smsa66 + " + " + ".join(
+    f"reg66{region}" for region in range(2, 10)
+)
+CARD_FORMULA = f"lwage ~ {CARD_CONTROLS} + [educ ~ nearc2 + nearc4]"
+IV_FORMULA = "y ~ x + [w ~ z1 + z2]"
+MODELS = [gm.GMMModel, gm.GELModel, gm.ConditionalCUEModel]
+
+
+def iv_frame(n=300, seed=0, strength=1.0):
+    """y = 1 + 0.5 x + w + e, with w endogenous and e heteroskedastic."""
+    rng = np.random.default_rng(seed)
+    x, z1, z2, u, v = rng.standard_normal((5, n))
+    w = strength * (z1 + 0.5 * z2) + 0.3 * x + v
+    e = (0.5 * v + u) * np.sqrt(0.5 + 0.5 * x**2)
+    columns = {"y": 1 + 0.5 * x + w + e, "x": x, "w": w, "z1": z1, "z2": z2}
+    return pd.DataFrame(columns).assign(g=np.arange(n) % 40, kind=rng.choice(list("abc"), n))
+
+
+def iv_arrays(frame):
+    ones = np.ones((len(frame), 1))
+    exog, instruments = (np.hstack([ones, frame[c]]) for c in (["x", "w"], ["x", "z1", "z2"]))
+    return frame["y"].to_numpy(), exog, instruments
+
+
+def iv_residuals(params, frame):
+    return frame["y"] - params[0] - params[1] * frame["x"] - params[2] * frame["w"]
+
+
+def iv_moments(params, arrays):
+    y, exog, instruments = arrays
+    return instruments * (y - exog @ params)[:, None]
+
+
+def mean_variance_moments(params, x):
+    """Imbens and Spady's moments: the variance is twice the mean."""
+    return np.column_stack([x - params[0], x**2 - params[0] ** 2 - 2 * params[0]])
+
+
+def count_frame(n=400, seed=0):
+    rng = np.random.default_rng(seed)
+    x, z = rng.standard_normal((2, n))
+    return pd.DataFrame({"y": rng.poisson(np.exp(0.5 + 0.4 * x)), "x": x, "z": z})
+
+
+def count_residuals(params, frame):
+    return frame["y"].to_numpy() - np.exp(params[0] + params[1] * frame["x"].to_numpy())
+
+
+def assert_same_params(results, expected, errors=1e-6):
+    """Compare estimates in units of their standard errors."""
+    expected = np.asarray(getattr(expected, "params", expected))
+    gap = np.abs(np.asarray(results.params) - expected)
+    assert np.all(gap <= errors * np.asarray(results.bse)), gap / np.asarray(results.bse)
+
+
+def assert_same_fit(results, expected, errors=1e-6):
+    assert results.converged
+    assert_same_params(results, expected, errors)
+    np.testing.assert_allclose(results.bse, expected.bse, rtol=10 * errors)
