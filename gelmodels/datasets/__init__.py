@@ -48,4 +48,4 @@ def load_card() -> pd.DataFrame:
 
 def _read(name: str) -> pd.DataFrame:
     with (files(__name__) / name).open("rb") as stream:
-        return pd.read_csv(stream, float_precision="round_trip")
+        return pd.read_csv(stream)

@@ -170,7 +170,7 @@ class EngineReplacementModel(DynamicChoiceModel):
             self._likelihood(Bounds.none(2)),
             utility=lambda params: self.utility(np.append(params, 1.0)),
         )
-        return np.append(linear.maximize(self._counts(), start[:2]), 1.0)
+        return np.append(linear.maximize(self._counts(), start[:2]).point.params, 1.0)
 
 
 def _param_names(cost: str) -> list[str]:

@@ -10,7 +10,7 @@ from gelmodels._typing import Array
 from gelmodels.dynamic.bellman import ExactBellman, policy_system, policy_value
 from gelmodels.moments.function import RowFunction
 from gelmodels.numerics.bounds import Bounds
-from gelmodels.numerics.optimize import Point, Quadratic, Search, minimize
+from gelmodels.numerics.optimize import Minimum, Point, Quadratic, Search, minimize
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class ChoiceLikelihood:
         slopes = slopes + self.discount * (self.transitions @ value).swapaxes(0, 1)
         return slopes - np.einsum("sa,sak->sk", policy, slopes)[:, None, :]
 
-    def maximize(self, counts: Array, start: Array) -> Array:
+    def maximize(self, counts: Array, start: Array) -> Minimum:
         """Run Fisher scoring on the (S, A) counts of each choice."""
 
         def objective(params: Array, near: Point | None) -> Point:
@@ -47,4 +47,4 @@ class ChoiceLikelihood:
 
             return Point(params, -2 * float(xlogy(counts, policy).sum()), expand)
 
-        return minimize(objective, objective(start, None), Search(self.bounds)).point.params
+        return minimize(objective, objective(start, None), Search(self.bounds, 100))

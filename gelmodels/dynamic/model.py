@@ -65,6 +65,7 @@ class DynamicChoiceModel(GELModel):
     """
 
     _results_class = DynamicChoiceResults
+    _has_maximum = True
 
     @public
     def __init__(
@@ -192,11 +193,21 @@ class DynamicChoiceModel(GELModel):
     def _initialized(self, start: Array, bounds: Bounds) -> tuple[Any, Array]:
         """Start from the maximum of the likelihood, and freeze the score there."""
         counts, likelihood = self._counts(), self._likelihood(bounds)
-        params = likelihood.maximize(counts, start)
+        minimum = likelihood.maximize(counts, start)
+        params = minimum.point.params
         scores = likelihood.scores(params, likelihood.probabilities(params))
         with naming_errors([], self.exog_names):
             left_inverse(scores[counts > 0])
-        return self._restored(self._sample, {**self._attributes(), "_scores": scores}), params
+        found = {"_scores": scores, "_has_maximum": not minimum.failure}
+        return self._restored(self._sample, {**self._attributes(), **found}), params
+
+    def _solve(self, settings: Settings) -> Solution:
+        if self._has_maximum or settings.constraints is not None:
+            return super()._solve(settings)
+        # A further search would only follow the likelihood's, slowly.
+        fit, problem = super()._solve(replace(settings, search=replace(settings.search, maxiter=0)))
+        failure = "the likelihood of the choices has no maximum within the bounds"
+        return Solution(replace(fit, estimate=replace(fit.estimate, failure=failure)), problem)
 
     def _default_method(self) -> str:
         return "local" if isinstance(self.solver, KernelBellman) else "newton"

@@ -10,6 +10,7 @@ from gelmodels.discrepancies import is_euclidean
 from gelmodels.discrepancies.base import Discrepancy
 from gelmodels.estimators.conditional_gel import LocalProfile
 from gelmodels.estimators.estimate import Estimate
+from gelmodels.estimators.weighted import rough
 from gelmodels.exceptions import DegenerateMomentsError, InfeasibleError, UndefinedError
 from gelmodels.moments.conditional import LocalMoments
 from gelmodels.moments.constraints import Restriction
@@ -144,7 +145,6 @@ def fit_conditional(
         failures.append(estimate.failure)
         return estimate
 
-    rough = Search(search.bounds, tol=0.03)
     literal = method in ("twostep", "instruments")
     gel = None if is_euclidean(discrepancy) else LocalGEL(local, discrepancy)
     if literal:
@@ -158,14 +158,14 @@ def fit_conditional(
     else:
         objective = LocalQuadratic(local, local_whitener(local.levels(expand(params))[1]))
     if not literal:
-        params = solve(objective, params, rough).params
+        params = solve(objective, params, rough(search)).params
         objective = gel or LocalQuadratic(local, centered=method != "uncentered")
         failures.clear()  # those steps only found a start
     if method == "threestep":
         params = solve(objective, params, search).params
         objective = FrozenInstruments(local, *_shrunk_averages(local, expand(params)))
     if gel is not None and try_point(gel, expand(params)) is None:
-        params = solve(LocalQuadratic(local, centered=True), params, rough).params
+        params = solve(LocalQuadratic(local, centered=True), params, rough(search)).params
         if try_point(gel, expand(params)) is None:
             raise InfeasibleError(
                 "Near some rows, zero is outside the convex hull of the residuals (they all have "
@@ -182,8 +182,7 @@ def first_step(
 ) -> Estimate:
     """Find a rough consistent estimate that does not depend on the equations' units."""
     scale = _sizes(local, start if restriction is None else restriction.expand(start))
-    rough = Search(search.bounds, tol=0.03)
-    return minimize_restricted(Unweighted(local, scale), start, rough, restriction)
+    return minimize_restricted(Unweighted(local, scale), start, rough(search), restriction)
 
 
 def minimize_restricted(

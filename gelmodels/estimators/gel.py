@@ -78,9 +78,13 @@ class GEL(Estimator, Criterion):
             if moved <= search.tol and missed <= TOLERANCE:
                 value = 2 * max(float(sums.dual.value[0]), 0.0) / moments.overlap
                 return Estimate(params, value, iteration, multipliers=multipliers + weight.T @ gap)
+            if moved <= search.tol:
+                step[:] = 0  # only the multipliers are left to settle
             params = params + basis @ step
             multipliers = multipliers + weight.T @ (gap + left @ step)
-            if not moved + missed < min(last_size, 1e3) or not search.bounds.contains(params):
+            # Far from linear, these steps shrink slowly, and the nested solver is quicker.
+            limit = last_size * (1.0 if iteration < 3 else 0.3)
+            if not moved + missed < min(limit, 1e3) or not search.bounds.contains(params):
                 return None
             last_size = moved + missed
         return None

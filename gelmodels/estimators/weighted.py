@@ -21,7 +21,6 @@ from gelmodels.numerics.optimize import (
 
 # Standard errors from the start, beyond which a search is on its way to infinity.
 _RADIUS = 1e4
-_ROUGH = 0.03
 
 
 @dataclass(frozen=True)
@@ -110,17 +109,22 @@ def efficient_whitener(moments: Moments, params: Array, center: bool = False) ->
     return whitener(variance)
 
 
+def rough(search: Search) -> Search:
+    """Return the limits of a preliminary search, which need only get near."""
+    return Search(search.bounds, maxiter=60, tol=0.3)
+
+
 def rough_first_step(moments: Moments, start: Array, search: Search) -> Array:
     """Find a consistent estimate with a weight that depends on no choice of units."""
     first = FixedWeight(moments.reference(start), efficient=False)
-    return first.minimize(moments, start, Search(search.bounds, tol=_ROUGH)).params
+    return first.minimize(moments, start, rough(search)).params
 
 
 def rough_two_step(moments: Moments, start: Array, search: Search) -> tuple[Array, Array]:
     """Find a start for the one-step estimators; also return the whitener it used."""
     params = rough_first_step(moments, start, search)
     weight = efficient_whitener(moments, params)
-    second = FixedWeight(weight).minimize(moments, params, Search(search.bounds, tol=_ROUGH))
+    second = FixedWeight(weight).minimize(moments, params, rough(search))
     return second.params, weight
 
 

@@ -166,8 +166,8 @@ class BoundFunction:
         return func(params.copy(), self._function.data, *level)
 
     def _checked(self, returned: Any, n_columns: int | None) -> Array:
-        if is_labelled(returned) and not isinstance(returned, tuple | Mapping):
-            returned = as_table(returned, "the function's result").values
+        if isinstance(returned, pd.Series | pd.DataFrame):
+            returned = returned.to_numpy(dtype=float, na_value=np.nan)
         values = np.array(returned)  # a copy, since the function may reuse its buffer
         shape, n_rows = values.shape, self._n_returned
         values = values[:, None] if values.ndim == 1 else values

@@ -1,5 +1,6 @@
 """A model's data after cleaning, and its construction from arrays."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -162,9 +163,8 @@ def require_rows(sample: Sample) -> None:
 def check_names(names: Any, what: str = "param_names") -> list[str]:
     if isinstance(names, str) or not np.iterable(names) or not len(names := list(names)):
         raise ValueError(f"{what} must be a list with a name for each parameter; got {names!r}.")
-    index = pd.Index([str(name) for name in names])
-    if index.has_duplicates:
-        raise ValueError(
-            f"{what} must be distinct, but {listing(index[index.duplicated()])} repeats."
-        )
-    return list(index)
+    names = [str(name) for name in names]
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise ValueError(f"{what} must be distinct, but {listing(repeated)} repeats.")
+    return names

@@ -14,13 +14,14 @@ from gelmodels.discrepancies.base import Discrepancy
 from gelmodels.moments.base import TiltedSums
 from gelmodels.moments.instrumented import InstrumentedMoments, RegressionMoments, ResidualSums
 from gelmodels.moments.residuals import IndexResiduals
-from gelmodels.numerics.dual import DualProblem, DualSums
+from gelmodels.numerics.dual import DualProblem, DualSums, dual_sums
 from gelmodels.numerics.linalg import triangular_factor
 
 Result = TypeVar("Result")
 
-# A block and its temporaries stay in cache, yet wide models still get efficient products.
-_BLOCK_ENTRIES = 2**16
+# A block and its temporaries stay in cache, and its products are too small for BLAS to
+# spend time on threads; yet wide models still get efficient products.
+_BLOCK_ENTRIES = 40 * 1024
 _FEWEST_ROWS = 2048
 
 
@@ -30,6 +31,24 @@ class Block(InstrumentedMoments):
     def __init__(self, endog: Array, exog: Array, instruments: Array) -> None:
         super().__init__(IndexResiduals(endog, exog), instruments)
         self.endog, self.exog = endog, exog
+
+    def variance(self, params: Array, center: bool = False) -> Array:
+        if center:
+            return super().variance(params, center)
+        return (self.instruments.T * self.residuals.values(params).T ** 2) @ self.instruments
+
+    def tilted(self, params: Array, multipliers: Array, discrepancy: Discrepancy) -> TiltedSums:
+        """Find the same sums as any moments do, as weighted cross-products of Z and X."""
+        if discrepancy._has_offset:
+            return super().tilted(params, multipliers, discrepancy)
+        z, residuals = self.instruments, self.residuals.values(params)[:, 0]
+        sums, slope, bend = dual_sums(z, multipliers[None], discrepancy, factors=residuals)
+        loading = z @ multipliers
+        bent = bend[0] * loading
+        weights = np.array([-slope[0], -bent * residuals, bent * loading])
+        weighted = weights[:, None, :] * np.ascontiguousarray(self.exog.T)
+        jacobian, cross = weighted[:2] @ z
+        return TiltedSums(sums, jacobian.T, cross.T, weighted[2] @ self.exog)
 
 
 class CrossProducts(NamedTuple):

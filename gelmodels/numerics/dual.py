@@ -51,10 +51,19 @@ def with_offset(moments: Array, discrepancy: Discrepancy) -> Array:
 
 
 def dual_sums(
-    rows: Array, multipliers: Array, discrepancy: Discrepancy, weights: Array | None = None
+    rows: Array,
+    multipliers: Array,
+    discrepancy: Discrepancy,
+    weights: Array | None = None,
+    factors: Array | None = None,
 ) -> tuple[DualSums, Array, Array]:
-    """Evaluate the dual on rows from `with_offset`; also return the weighted rho' and rho''."""
+    """Evaluate the dual on rows from `with_offset`; also return the weighted rho' and rho''.
+
+    With (n,) `factors`, the moments are each row times its factor, and are never formed.
+    """
     index = multipliers @ rows.T
+    if factors is not None:
+        index *= factors
     tilt = index - multipliers[:, -1:] if discrepancy._has_offset else index
     if weights is not None:
         # A row without weight must not bound the multipliers.
@@ -64,7 +73,8 @@ def dual_sums(
     value, slope, bend = discrepancy._carrier(index)
     if weights is not None:
         value, slope, bend = value * weights, slope * weights, bend * weights
-    total, gradient = value.sum(axis=1), slope @ rows
+    first, second = (slope, bend) if factors is None else (slope * factors, bend * factors**2)
+    total, gradient = value.sum(axis=1), first @ rows
     if discrepancy._has_offset:
         weight = len(rows) if weights is None else weights.sum(axis=1)
         total += weight * multipliers[:, -1]
@@ -72,7 +82,7 @@ def dual_sums(
     sums = DualSums(
         total,
         gradient,
-        -((rows.T * bend[:, None, :]) @ rows),
+        -((rows.T * second[:, None, :]) @ rows),
         -slope.sum(axis=1),
         tilt.max(axis=1, initial=0),
         -tilt.min(axis=1, initial=0),

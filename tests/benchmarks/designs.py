@@ -1,0 +1,34 @@
+"""Simulated data for the benchmarks."""
+
+import numpy as np
+
+
+def linear(n, m=20, k=5, seed=0):
+    """One endogenous regressor, an intercept and heteroskedastic errors."""
+    rng = np.random.default_rng(seed)
+    z = rng.standard_normal((n, m))
+    z[:, 0] = 1
+    u, v = rng.standard_normal((2, n))
+    x = np.column_stack([z[:, : k - 1], z[:, k - 1 :].sum(axis=1) / np.sqrt(m) + v])
+    return x.sum(axis=1) + (u + 0.5 * v) * np.sqrt(0.5 + 0.5 * z[:, 1] ** 2), x, z
+
+
+def exponential(n, k=2, m=4, seed=0):
+    rng = np.random.default_rng(seed)
+    z = np.column_stack([np.ones(n), rng.standard_normal((n, m - 1))])
+    x = z[:, :k].copy()
+    x[:, -1] = z[:, k - 1 :].sum(axis=1) / np.sqrt(m)
+    return rng.poisson(np.exp(x.sum(axis=1) / k)).astype(float), x, z
+
+
+def exponential_moments(params, data):
+    y, x, z = data
+    return z * (y - np.exp(x @ params))[:, None]
+
+
+def conditional(n, d, seed=0):
+    """Lognormal regressors, and a variance that grows with the first."""
+    rng = np.random.default_rng(seed)
+    x = np.exp(rng.standard_normal((n, d)))
+    noise = rng.standard_normal(n) * np.sqrt(0.1 + 0.2 * x[:, 0] + 0.3 * x[:, 0] ** 2)
+    return 1 + x.sum(axis=1) + noise, np.column_stack([np.ones(n), x])

@@ -1,0 +1,145 @@
+"""Each fit, from constructor to standard errors, as a ratio to a baseline."""
+
+import shutil
+import subprocess
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import statsmodels.api as sm
+from linearmodels.iv import IVGMM, IVGMMCUE
+from statsmodels.nonparametric.kernel_regression import KernelReg
+from statsmodels.sandbox.regression.gmm import GMM
+
+import gelmodels as gm
+from tests.benchmarks import designs
+from tests.benchmarks.timing import seconds
+
+R_PROGRAM = """
+suppressMessages(library(gmm))
+d <- as.matrix(read.csv(commandArgs(TRUE)[1], header = FALSE))
+y <- d[, 1]; x <- d[, 3:6]; z <- d[, 8:26]
+cat(system.time({
+    fit <- gel(y ~ x, x = z, tet0 = coef(gmm(y ~ x, x = z, vcov = "MDS")), type = "EL")
+    vcov(fit)
+})[["elapsed"]], coef(fit))
+"""
+
+
+def row(work, baseline, target, ours, theirs):
+    ratio = ours / theirs
+    verdict = "met" if ratio <= target else "MISSED"
+    return [
+        work,
+        baseline,
+        f"{1e3 * ours:.1f}",
+        f"{1e3 * theirs:.1f}",
+        f"{ratio:.2g}",
+        f"{target:g} {verdict}",
+    ]
+
+
+def gel(data, discrepancy="el"):
+    return gm.GELModel(*data, discrepancy=discrepancy).fit().bse
+
+
+def gmm(data, method):
+    return gm.GMMModel(*data).fit(method=method).bse
+
+
+def ols(data):
+    return sm.OLS(data[0], data[2]).fit(cov_type="HC0").bse
+
+
+def against_ols():
+    for n in (10**5, 10**6):
+        data = designs.linear(n)
+        fits = {
+            "EL": partial(gel, data),
+            "ET": partial(gel, data, "et"),
+            "CUE": partial(gmm, data, "cue"),
+        }
+        *ours, baseline = seconds(*fits.values(), partial(ols, data))
+        for name, time in zip(fits, ours, strict=True):
+            yield row(f"Linear {name}, n = {n:,}", "OLS with HC0", 1, time, baseline)
+
+
+def against_linearmodels():
+    data = y, x, z = designs.linear(10**5)
+    split = (y, x[:, :4], x[:, 4], z[:, 4:])
+    for method, peer, target in (("twostep", IVGMM, 0.1), ("cue", IVGMMCUE, 0.01)):
+        times = seconds(partial(gmm, data, method), lambda peer=peer: peer(*split).fit().std_errors)
+        yield row(f"GMM {method}, n = 100,000", f"linearmodels {peer.__name__}", target, *times)
+
+
+def against_r():
+    has_r = (
+        shutil.which("Rscript")
+        and not subprocess.run(["Rscript", "-e", "library(gmm)"], capture_output=True).returncode
+    )
+    if not has_r:
+        return
+    data = designs.linear(10**4)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "data.csv"
+        np.savetxt(path, np.column_stack(data), delimiter=",")
+        printed = subprocess.check_output(["Rscript", "-e", R_PROGRAM, str(path)], text=True)
+    elapsed, *estimates = map(float, printed.split())
+    np.testing.assert_allclose(gm.GELModel(*data).fit().params, estimates, atol=2e-3)
+    yield row("Linear EL, n = 10,000", "R gmm::gel", 0.001, *seconds(partial(gel, data)), elapsed)
+
+
+class SandboxExponential(GMM):
+    def momcond(self, params):
+        return designs.exponential_moments(params, (self.endog, self.exog, self.instrument))
+
+
+def against_sandbox():
+    data = designs.exponential(200)
+
+    def ours():
+        return gm.GELModel.from_moments(designs.exponential_moments, data, ["a", "b"]).fit().bse
+
+    def theirs():
+        return SandboxExponential(*data).fit(np.zeros(2), maxiter=2, optim_args={"disp": 0}).bse
+
+    yield row("Nonlinear EL, n = 200", "sandbox GMM, two steps", 1.5, *seconds(ours, theirs))
+
+
+def against_emplike():
+    data = gm.datasets.load_mroz().dropna()
+    y, x = data["lwage"].to_numpy(), sm.add_constant(data[["exper", "expersq", "educ"]].to_numpy())
+    times = seconds(
+        lambda: gm.GELModel(y, x).fit().conf_int(method="lr"),
+        lambda: sm.OLS(y, x).fit().conf_int_el(3),
+    )
+    yield row("Fit and four ratio intervals", "one conf_int_el", 0.05, *times)
+
+
+def against_kernel_regression():
+    cases = ((10_000, 1, "euclidean", 0.05), (4000, 3, "euclidean", 0.5), (2000, 1, "el", 10))
+    for n, d, discrepancy, target in cases:
+        y, x = designs.conditional(n, d)
+
+        def ours(y=y, x=x, discrepancy=discrepancy):
+            return gm.ConditionalCUEModel(y, x, discrepancy=discrepancy).fit().bse
+
+        def theirs(y=y, x=x, d=d):
+            return KernelReg(y, x[:, 1:], "c" * d, reg_type="lc", bw=[0.5] * d).fit()
+
+        work = f"Conditional {discrepancy}, n = {n:,}, d = {d}"
+        yield row(work, "one KernelReg fit", target, *seconds(ours, theirs))
+
+
+def table():
+    yield ["Work", "Baseline", "Ours, ms", "Baseline, ms", "Ratio", "Target"]
+    for rows in (
+        against_ols,
+        against_linearmodels,
+        against_r,
+        against_sandbox,
+        against_emplike,
+        against_kernel_regression,
+    ):
+        yield from rows()
