@@ -1,6 +1,8 @@
 """GEL without derivatives, from one start or from many."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.stats import qmc
@@ -50,12 +52,18 @@ class LocalGEL(Estimator, Criterion):
         if not np.isfinite(statistic(params)):
             raise infeasible(self.discrepancy)
         found = local_minimum(statistic, params, root, search)
-        point = statistic.profile(found.params, None)
+        point, failure = statistic.profile(found.params, None), found.failure
+        interior = (
+            (found.params > search.bounds.lower) & (found.params < search.bounds.upper)
+        ).all()
+        # With as many moments as parameters, a solution leaves no more than their jumps.
+        if moments.n_moments == len(start) and interior and point.value > WIDTH**2 * len(start):
+            failure = 'it stopped where the moments are far from zero; try method="global"'
         return Estimate(
             point.params,
             point.value,
             found.iterations,
-            found.failure,
+            failure,
             point.multipliers,
             root=found.root,
         )
@@ -108,46 +116,65 @@ def _secant_gmm(moments: Moments, params: Array, bounds: Bounds) -> tuple[Array,
     directions = np.diag(0.01 * np.maximum(np.abs(params), 1.0))
     if not params.size:
         return params, directions
-    for _ in range(40):
+    shares = [1 / 4, 1 / 2, 1 / 16]  # of the distance left; the next is tried when one stalls
+    for _ in range(60):
         weight = efficient_whitener(moments, params)
-
-        def whitened(point: Array, weight: Array = weight) -> Array:
-            try:
-                return weight @ moments.total(bounds.clip(point))
-            except UndefinedError:
-                return np.full(len(weight), np.inf)
-
-        def change(direction: Array, center: Array = params) -> Array:
-            return (whitened(center + direction) - whitened(center - direction)) / 2
-
-        def sized(direction: Array, target: float) -> Array:
-            def response(length: float) -> float:
-                return float(np.linalg.norm(change(length * direction)))
-
-            return direction * adapt_length(response, target / 2, target * 2)
-
+        whitened = partial(_whitened_total, moments, weight, bounds)
         residual = whitened(params)
         distance = float(np.linalg.norm(residual))
-        target = max(WIDTH, distance / 4)
-        directions = np.column_stack([sized(direction, target) for direction in directions.T])
-        secant = np.nan_to_num(np.column_stack([change(d) for d in directions.T]), False, 0, 0, 0)
-        spans = np.column_stack(
-            [(bounds.clip(params + d) - bounds.clip(params - d)) / 2 for d in directions.T]
-        )
+        target = max(WIDTH, shares[0] * distance)
+        directions, spans, secant = _secants(whitened, params, directions, target, bounds)
         left, basis = orthonormalize(secant)
         step = -spans @ basis @ (left.T @ residual)
-        trials = [bounds.clip(params + step / 2**power) for power in range(6)]
+        trials = [bounds.clip(params + step * 2.0**power) for power in range(-5, 3)]
         lengths = [np.linalg.norm(whitened(trial)) for trial in trials]
         best = int(np.argmin(lengths))
         if lengths[best] < distance:
             params = trials[best]
-        settled = lengths[best] ** 2 > distance**2 - 0.5
         if basis.shape[1] == len(params):
-            root = covariance_root(spans @ basis @ (spans @ basis).T)
-            directions = target * root
-            if settled:
-                return params, root
-        elif settled:
-            break
-    left_inverse(secant @ np.linalg.pinv(spans))  # names the parameters that have no effect
+            directions = target * covariance_root(spans @ basis @ (spans @ basis).T)
+        if lengths[best] ** 2 > distance**2 - 0.5:
+            shares.pop(0)
+            if not shares or distance < 2 * WIDTH:
+                break
+    if basis.shape[1] < len(params):
+        left_inverse(secant @ np.linalg.pinv(spans))  # names the parameters that have no effect
     return params, directions / target
+
+
+def _whitened_total(moments: Moments, weight: Array, bounds: Bounds, params: Array) -> Array:
+    try:
+        return weight @ moments.total(bounds.clip(params))
+    except UndefinedError:
+        return np.full(len(weight), np.inf)
+
+
+def _secants(
+    function: Callable[[Array], Array],
+    params: Array,
+    directions: Array,
+    target: float,
+    bounds: Bounds,
+) -> tuple[Array, Array, Array]:
+    """Size each direction so that the function changes by about `target` along it.
+
+    Returns the directions, the steps along them that the bounds allow, and the changes.
+    """
+
+    def change(direction: Array) -> Array:
+        return (function(params + direction) - function(params - direction)) / 2
+
+    def sized(direction: Array) -> Array:
+        def response(length: float) -> float:
+            return float(np.linalg.norm(change(length * direction)))
+
+        return direction * adapt_length(response, target / 1.5, target * 1.5)
+
+    steps = [sized(direction) for direction in directions.T]
+    spans = [(bounds.clip(params + step) - bounds.clip(params - step)) / 2 for step in steps]
+    changes = np.column_stack([change(step) for step in steps])
+    return (
+        np.column_stack(steps),
+        np.column_stack(spans),
+        np.where(np.isfinite(changes), changes, 0),
+    )

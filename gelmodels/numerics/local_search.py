@@ -15,6 +15,7 @@ Criterion = Callable[[Array], float]
 # Steps of two standard errors average over the jumps that would decide a narrower curvature.
 WIDTH = 2.0
 _FINEST = 1 / 32
+_INNER = 1 / 4
 
 
 class LocalMinimum(NamedTuple):
@@ -76,9 +77,14 @@ def local_minimum(criterion: Criterion, start: Array, root: Array, search: Searc
         if lowest < value:
             params, value = point, lowest
 
-    for widening in (1.0, 1.5, 0.67, 2.25):
+    for widening in (2.0, 1.5, 1.0, 0.67):
         directions = WIDTH * widening * root
-        fitted = _fit(criterion, params, directions, search.bounds, adapt=True).root()
+        outer = _fit(criterion, params, directions, search.bounds, adapt=True)
+        # The search has picked a point where the noise happens to be low, which would add to
+        # any curvature measured from it. It drops out of the difference of two stencils.
+        inner = _fit(criterion, outer.center, _INNER * outer.directions, search.bounds, adapt=False)
+        curvature = (outer.curvature - inner.curvature) / (1 - _INNER**2)
+        fitted = outer._replace(curvature=curvature).root()
         if fitted is not None:
             return LocalMinimum(params, value, fitted, iteration, failure)
     failure = failure or "the criterion is not curved upward in every direction"
@@ -122,7 +128,7 @@ def _fit(
         return (at(center + direction) + at(center - direction)) / 2 - at(center)
 
     def curved(direction: Array) -> Array:
-        limits = (WIDTH**2 / 3, WIDTH**2 * 3)
+        limits = (WIDTH**2 / 3, WIDTH**2 * 8)
         return direction * adapt_length(lambda length: rise(length * direction), *limits)
 
     center = bounds.center_for(params, 1.0001 * np.abs(directions).sum(axis=1))

@@ -1,0 +1,19 @@
+"""Run the seeded simulations, and print their table as CSV."""
+
+import argparse
+import csv
+import sys
+
+from tests.simulations import conditional, unconditional
+
+experiments = {run.__name__: run for run in unconditional.EXPERIMENTS + conditional.EXPERIMENTS}
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--only", nargs="+", choices=list(experiments), default=list(experiments))
+parser.add_argument("--jobs", type=int, default=-1)
+args = parser.parse_args()
+
+writer = csv.writer(sys.stdout, lineterminator="\n")
+writer.writerow(["Design", "Measure", "Figure", "Target", "Samples", "Failed"])
+for name in args.only:
+    writer.writerows(experiments[name](args.jobs))
+    sys.stdout.flush()
