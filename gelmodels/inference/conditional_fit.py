@@ -12,7 +12,7 @@ from gelmodels.estimators.estimate import Estimate
 from gelmodels.inference.fit import Fit, Ratio
 from gelmodels.moments.conditioning import Conditioning
 from gelmodels.moments.constraints import Constraints, Restriction
-from gelmodels.numerics.linalg import inverse_gram, triangular_factor, whitener
+from gelmodels.numerics.linalg import diagonal_scale, inverse_gram, triangular_factor, whitener
 from gelmodels.numerics.optimize import Search
 
 
@@ -55,6 +55,6 @@ class ConditionalFit(Fit):
 
     def _rao_scott(self, constraints: Constraints) -> float:
         """Return the mean of the raw statistic per restriction, from the two variances."""
-        slopes = constraints.jacobian(self.params) @ self.tangent
+        slopes = constraints.jacobian(self.params, diagonal_scale(self.covariance)) @ self.tangent
         slopes = whitener(slopes @ self._variances["efficient"] @ slopes.T) @ slopes
         return float(np.trace(slopes @ self._variances["sandwich"] @ slopes.T)) / len(slopes)

@@ -5,10 +5,8 @@ each is stored as a ``(tag, payload)`` pair of plain data. Only the user's own o
 pickled, by reference, and one that cannot be is replaced by a `Lost`.
 """
 
-import importlib
 import pickle
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -150,13 +148,6 @@ def _unpickle(payload: Any) -> Any:
         return Lost(payload[0])
 
 
-def _module(name: str) -> Any:
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        return Lost(f"the module {name!r}")
-
-
 def _divergence(payload: Any) -> Any:
     functions = _each(decode, payload)
     lost = [function for function in functions if isinstance(function, Lost)]
@@ -199,7 +190,6 @@ _CODECS: list[tuple[str, Any, Callable[[Any], Any], Callable[[Any], Any]]] = [
         _frame,
     ),
     ("interval", pd.Interval, _fields("left", "right", "closed"), _calling(pd.Interval)),
-    ("module", ModuleType, lambda v: v.__name__, _module),
     ("design", Design, lambda v: encode(v.state()), lambda p: Design.from_state(decode(p))),
     ("cressie_read", CressieRead, _fields("gamma"), _calling(CressieRead)),
     ("taylor", Taylor, _fields("family", "degree"), _calling(Taylor)),

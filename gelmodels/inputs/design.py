@@ -1,9 +1,11 @@
 """Design matrices from patsy terms, in a form that can be stored and applied to new data."""
 
+import importlib
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -95,12 +97,19 @@ class Design:
 
     def state(self) -> dict[str, Any]:
         usages = {name: tuple(usage) for name, usage in self.scope.usages.items()}
-        return {"usages": usages, "namespace": self.scope.namespace, **info_state(self.info)}
+        known = self.scope.namespace
+        modules = {name: v.__name__ for name, v in known.items() if isinstance(v, ModuleType)}
+        others = {name: value for name, value in known.items() if name not in modules}
+        return {"usages": usages, "modules": modules, "namespace": others, **info_state(self.info)}
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Design":
         usages = {name: Usage(*pair) for name, pair in state["usages"].items()}
-        scope = Scope(usages, state["namespace"])
+        namespace = dict(state["namespace"])
+        for name, module in state["modules"].items():
+            with suppress(ImportError):  # only predicting needs it, and will name it
+                namespace[name] = importlib.import_module(module)
+        scope = Scope(usages, namespace)
         return cls(info_from_state(state, scope.environment()), scope)
 
 

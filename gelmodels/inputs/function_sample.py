@@ -10,6 +10,7 @@ import pandas as pd
 from gelmodels._typing import Array
 from gelmodels.exceptions import listing
 from gelmodels.inputs.columns import as_table, from_polars, is_labelled
+from gelmodels.inputs.dask_sample import is_dask
 from gelmodels.inputs.formula_sample import instruments_from_formula
 from gelmodels.inputs.frames import as_frame, common_index, get_column
 from gelmodels.inputs.rows import Rows
@@ -22,6 +23,7 @@ from gelmodels.inputs.sample import (
     read_weights,
 )
 from gelmodels.moments.function import RowFunction
+from gelmodels.moments.partitioned import not_on_dask
 from gelmodels.numerics.bounds import Bounds
 
 # Stands for the row count of data that has no length, until the function is first called.
@@ -40,6 +42,8 @@ def sample_from_function(
         if not callable(value):
             raise TypeError(f"{name} must be a function of (params, data), not {value!r}.")
     missing, data = check_missing(missing), function.data
+    if is_dask(data, instruments):
+        raise not_on_dask("A model stated by a function")
     frame, own_rows = _frame_of(data), _rows_of(data)
     if function.gives == "moments":
         rows = UNKNOWN_ROWS if own_rows is None else own_rows

@@ -74,9 +74,9 @@ def index_problem(sample: Sample, link: Link | None) -> Problem:
         to_block = import_extra("dask", "dask").delayed(weighted_block)
         linear = PartitionedMoments([to_block(partition) for partition in sample.partitions])
     stated, names = linear, sample.instrument_names
-    _require_more_rows(linear.n_rows, linear.n_params, "parameters")
-    check_regressors(linear.products.xx, lambda: stated.triangular_factor("exog"), sample)
-    _require_more_rows(linear.n_rows, linear.n_moments, "instruments")
+    require_more_rows(linear.n_rows, linear.n_params, "parameters")
+    _check_regressors(linear.products.xx, lambda: stated.triangular_factor("exog"), sample)
+    require_more_rows(linear.n_rows, linear.n_moments, "instruments")
     _refuse_single_rows(linear.products.nonzeros, names)
     basis = choose_basis(linear.gram, lambda: stated.triangular_factor("instruments"))
     _report(basis, names, "instruments", linear.n_params)
@@ -119,7 +119,7 @@ def function_problem(bound: BoundFunction, start: Array, bounds: Bounds) -> Prob
     if sample.function is not None and sample.function.gives == "residuals":
         return _residual_problem(bound, bounds)
     function = bound.row_function(bounds, sample.weights)
-    _require_more_rows(function.n_rows, function.n_columns, "moments")
+    require_more_rows(function.n_rows, function.n_columns, "moments")
     values = function.values(start)
     basis = choose_basis(values.T @ values, lambda: _factor_near(function, start, bounds))
     _report(basis, bound.names, "moments", len(start))
@@ -135,7 +135,7 @@ def _residual_problem(bound: BoundFunction, bounds: Bounds) -> Problem:
     root = None if sample.weights is None else np.sqrt(sample.weights)
     function = bound.row_function(bounds, root)
     instruments = sample.instruments if root is None else sample.instruments * root[:, None]
-    _require_more_rows(len(instruments), equations * instruments.shape[1], "moments")
+    require_more_rows(len(instruments), equations * instruments.shape[1], "moments")
     names = sample.instrument_names
     _refuse_single_rows(count_nonzeros(instruments), names)
     basis = choose_basis(instruments.T @ instruments, lambda: triangular_factor(instruments))
@@ -161,7 +161,22 @@ def _factor_near(function: RowFunction, start: Array, bounds: Bounds) -> Array:
     return triangular_factor(np.vstack(stacked))
 
 
-def check_regressors(gram: Array, factor: Callable[[], Array], sample: Sample) -> None:
+def check_conditional_regressors(sample: Sample) -> None:
+    exog = regression_arrays(sample)[1]
+    _check_regressors(exog.T @ exog, lambda: triangular_factor(exog), sample)
+    norms = column_norms(exog)
+    inverse = np.linalg.inv(triangular_factor(exog / norms))
+    coordinates = exog @ (inverse / norms[:, None])
+    row = np.einsum("ij,ij->i", coordinates, coordinates).argmax()
+    if coordinates[row] @ coordinates[row] > 1 - 1e-10:
+        names = np.array(sample.param_names)[involved(inverse @ coordinates[row])]
+        raise ValueError(
+            f"{listing(names)} fit a single row exactly (row {sample.rows.labels[row]}), as a "
+            "dummy for it does. Drop that row, or merge its category with another."
+        )
+
+
+def _check_regressors(gram: Array, factor: Callable[[], Array], sample: Sample) -> None:
     if not np.isfinite(gram).all():
         raise ValueError("The regressors are so large that their squares overflow. Rescale them.")
     names = np.array(check_names(sample.param_names, "The regressors' names"))
@@ -184,7 +199,7 @@ def check_regressors(gram: Array, factor: Callable[[], Array], sample: Sample) -
     )
 
 
-def _require_more_rows(n_rows: int, needed: int, what: str) -> None:
+def require_more_rows(n_rows: int, needed: int, what: str) -> None:
     if n_rows <= needed:
         raise ValueError(
             f"Too few rows: {n_rows} observations for {needed} {what}. There must be more rows "

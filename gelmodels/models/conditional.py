@@ -18,7 +18,11 @@ from gelmodels.inputs.dask_sample import is_dask
 from gelmodels.inputs.formula_sample import caller_namespace
 from gelmodels.inputs.function_sample import sample_from_function
 from gelmodels.inputs.options import choose, positive, public
-from gelmodels.inputs.problem import check_regressors, naming_errors, regression_arrays
+from gelmodels.inputs.problem import (
+    check_conditional_regressors,
+    naming_errors,
+    require_more_rows,
+)
 from gelmodels.inputs.sample import Sample, UserFunction, sample_from_arrays
 from gelmodels.inputs.settings import Settings
 from gelmodels.models.fitting import Description, FittedModel, Solution
@@ -28,7 +32,6 @@ from gelmodels.moments.dependence import Clusters
 from gelmodels.moments.function import RowFunction
 from gelmodels.moments.partitioned import not_on_dask
 from gelmodels.moments.residuals import IndexResiduals, Residuals
-from gelmodels.numerics.linalg import triangular_factor
 from gelmodels.numerics.optimize import MAXITER, TOLERANCE
 from gelmodels.numerics.smoother import KERNELS, Smoother
 from gelmodels.results.conditional import ConditionalCUEResults
@@ -96,16 +99,9 @@ class ConditionalCUEModel(FittedModel):
         if not isinstance(sample, Sample):
             sample = sample_from_arrays(endog, exog, conditioning, None, missing, "conditioning")
         super().__init__(sample, link)
-        if len(sample.rows) <= len(sample.param_names):
-            raise ValueError(
-                f"Too few rows: {len(sample.rows)} observations for {len(sample.param_names)} "
-                "parameters."
-            )
+        require_more_rows(len(sample.rows), len(sample.param_names), "parameters")
         if self._is_regression:
-            regressors = regression_arrays(sample)[1]
-            check_regressors(
-                regressors.T @ regressors, lambda: triangular_factor(regressors), sample
-            )
+            check_conditional_regressors(sample)
         constant = np.array(sample.instrument_names)[self._conditioning().constant]
         constant = constant[~np.isin(constant, ["Intercept", "const"])]
         if constant.size:

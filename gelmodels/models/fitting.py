@@ -14,6 +14,7 @@ from gelmodels.inference.fit import Fit
 from gelmodels.inputs.options import flag, integer, positive, public, require_known
 from gelmodels.inputs.parameters import inside, read_bounds, read_constraints, read_params
 from gelmodels.inputs.problem import Problem, naming_errors
+from gelmodels.inputs.sample import require_rows
 from gelmodels.inputs.settings import Settings, read_cov_type, read_groups
 from gelmodels.models.base import BaseModel
 from gelmodels.moments.constraints import Restriction
@@ -78,6 +79,8 @@ class FittedModel(BaseModel, ABC):
         cov_type, cov_kwds = read_cov_type(options["cov_type"], options["cov_kwds"], self._sample)
         own = self._read_method(options, cov_type)
         model = self._named_for(options["start_params"])
+        if model._is_regression:  # dropping rows may drop a category, and so a parameter
+            model = model._clustered(cov_kwds)
         names = model.exog_names
         bounds = read_bounds(options["bounds"], names)
         if options["start_params"] is None:
@@ -89,10 +92,7 @@ class FittedModel(BaseModel, ABC):
             raise ValueError(f"start_params is outside the bounds for {listing(outside)}.")
         model, start = model._initialized(start, bounds)
         if not model._is_regression:
-            model = model._with(model._bound(start).sample)
-        if cov_type == "cluster":
-            cov_kwds["groups"], sample = read_groups(cov_kwds["groups"], model._sample)
-            model = model._with(sample)
+            model = model._with(model._bound(start).sample)._clustered(cov_kwds)
         constraints = options.get("constraints")
         settings = Settings(
             cov_type=cov_type,
@@ -106,6 +106,14 @@ class FittedModel(BaseModel, ABC):
             **own,
         )
         return model._estimate(settings)._wrapped()
+
+    def _clustered(self, cov_kwds: dict[str, Any]) -> Any:
+        """Replace any groups by codes, and return the model on the rows that have one."""
+        if "groups" not in cov_kwds:
+            return self
+        cov_kwds["groups"], sample = read_groups(cov_kwds["groups"], self._sample)
+        require_rows(sample)
+        return self._with(sample)
 
     def _named_for(self, start_params: Any) -> Any:
         return self

@@ -9,7 +9,7 @@ from scipy.linalg import qr
 from gelmodels._typing import Array
 from gelmodels.exceptions import UndefinedError, listing
 from gelmodels.numerics.bounds import Bounds
-from gelmodels.numerics.derivatives import jacobian
+from gelmodels.numerics.derivatives import along
 from gelmodels.numerics.linalg import (
     column_norms,
     covariance_root,
@@ -46,9 +46,16 @@ class Constraints:
             raise UndefinedError("The restrictions are not finite at the parameters.")
         return values
 
-    def jacobian(self, params: Array) -> Array:
-        parts = [jacobian(function, params) for function in self.functions]
-        return np.vstack([self.matrix, *parts])
+    def jacobian(self, params: Array, errors: Array) -> Array:
+        """Differentiate with steps set by the parameters and their rough standard errors."""
+        steps = 1e-5 * np.abs(params) + 1e-4 * errors
+        parts = [
+            along(function, params, np.diag(steps), 1.0) / steps for function in self.functions
+        ]
+        slopes = np.vstack([self.matrix, *parts])
+        if not np.isfinite(slopes).all():
+            raise UndefinedError("The restrictions have no derivative at the parameters.")
+        return slopes
 
 
 class Restriction:
@@ -64,11 +71,11 @@ class Restriction:
     ) -> None:
         self.constraints, self._bounds = constraints, bounds
         self._scale = diagonal_scale(covariance)
-        _require_independent(constraints, near)
+        _require_independent(constraints, near, self._scale)
         # The small extra columns let a projection move parameters that have no variance.
         root = np.hstack([covariance_root(covariance), 1e-7 * np.diag(self._scale)])
         self._anchor = self._project(near, root, np.arange(len(near)))
-        slopes = constraints.jacobian(self._anchor)
+        slopes = constraints.jacobian(self._anchor, self._scale)
         # Solve for unbounded parameters where there is a choice.
         bounded = np.isfinite(bounds.lower) | np.isfinite(bounds.upper)
         scaled = slopes * self._scale * np.where(bounded, 1e-4, 1.0)
@@ -114,7 +121,7 @@ class Restriction:
         """Return the (k, k - r) derivative of `expand`."""
         if self.is_linear:
             return self._anchor_tangent
-        return self._tangent(self.constraints.jacobian(self.expand(free)))
+        return self._tangent(self.constraints.jacobian(self.expand(free), self._scale))
 
     def _tangent(self, slopes: Array) -> Array:
         tangent = np.eye(slopes.shape[1])[:, self.free]
@@ -128,7 +135,7 @@ class Restriction:
         """Solve the constraints by Newton's method, moving least along the columns of root."""
         values = self.constraints.values(params)
         for _ in range(60):
-            slopes = self.constraints.jacobian(params) @ root
+            slopes = self.constraints.jacobian(params, self._scale) @ root
             norms = column_norms(slopes.T)
             step = root @ np.linalg.lstsq(slopes / norms[:, None], -values / norms, rcond=None)[0]
             error = np.linalg.norm(values / norms)
@@ -150,8 +157,8 @@ class Restriction:
         )
 
 
-def _require_independent(constraints: Constraints, params: Array) -> None:
-    slopes = constraints.jacobian(params)
+def _require_independent(constraints: Constraints, params: Array, errors: Array) -> None:
+    slopes = constraints.jacobian(params, errors)
     if len(slopes) == 1 and slopes.any():
         return
     slopes = slopes / column_norms(slopes)

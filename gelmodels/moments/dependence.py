@@ -60,11 +60,6 @@ class ConstantVariance(Dependence):
         return Homoskedastic(view.inner.in_memory().take(drawn))
 
 
-class _Grouping(Dependence):
-    def view(self, moments: Moments) -> Moments:
-        return _Grouped(moments, self)
-
-
 class _Grouped(Mapped):
     """Groups of rows that add up to the same total as the rows do."""
 
@@ -79,7 +74,17 @@ class _Grouped(Mapped):
         return self.inner.jacobian(params)
 
 
-class Clusters(_Grouping):
+class _Windowed(_Grouped):
+    def variance(self, params: Array, center: bool = False) -> Array:
+        if not center:
+            return super().variance(params)
+        # The windows at the ends are short, so it is the rows that have a common mean.
+        values = self.inner.values(params)
+        windows = self.row_map.collect(values - values.mean(axis=0))
+        return self.overlap * (windows.T @ windows)
+
+
+class Clusters(Dependence):
     """The units are sums within clusters, coded from 0 up."""
 
     def __init__(self, codes: Array) -> None:
@@ -89,6 +94,9 @@ class Clusters(_Grouping):
         entries = (np.ones(self.n_rows), codes, np.arange(self.n_rows + 1))
         self._members = sparse.csc_array(entries, shape=(self.n_units, self.n_rows))
 
+    def view(self, moments: Moments) -> Moments:
+        return _Grouped(moments, self)
+
     def collect(self, rows: Array) -> Array:
         return self._members @ rows
 
@@ -96,7 +104,7 @@ class Clusters(_Grouping):
         return units[self.codes]
 
 
-class Windows(_Grouping):
+class Windows(Dependence):
     """The units are moving means, zero-padded: their outer product has Bartlett's weights."""
 
     def __init__(self, n_rows: int, maxlags: int) -> None:
@@ -104,6 +112,9 @@ class Windows(_Grouping):
         self.label = f"HAC (bartlett, {maxlags} lags)"
         self._length = maxlags + 1
         self.n_units, self.overlap = n_rows + maxlags, float(self._length)
+
+    def view(self, moments: Moments) -> Moments:
+        return _Windowed(moments, self)
 
     def collect(self, rows: Array) -> Array:
         padding = np.zeros((self._length - 1, *rows.shape[1:]))

@@ -91,21 +91,6 @@ def _differences(
     return (up - down) / 2, up + down
 
 
-def jacobian(function: Function, params: Array) -> Array:
-    """Differentiate a function with a small result of any shape; parameters go last."""
-    center = function(params)
-    bounds = Bounds.none(len(params))
-
-    def as_column(point: Array) -> Array:
-        return function(point).reshape(-1, 1)
-
-    partials = [
-        partial_derivative(as_column, params, center.reshape(-1, 1), position, bounds)
-        for position in range(len(params))
-    ]
-    return np.hstack(partials).reshape(*center.shape, len(params))
-
-
 def along(function: Function, params: Array, directions: Array, step: float = 1e-3) -> Array:
     """Differentiate along columns of `directions`, which are about a standard error long.
 

@@ -13,9 +13,9 @@ from gelmodels._typing import Array
 KERNELS = ("epanechnikov", "gaussian")
 MAX_PAIRWISE_CELLS = 100_000
 
-# The Gaussian is cut where it falls to 1e-9: a smaller weight changes no sum that matters,
-# yet would still bound the multiplier of EL.
-_SUPPORT = {"epanechnikov": 1.0, "gaussian": 6.44}
+# A smaller weight changes no sum that matters, yet would still bound the multiplier of EL.
+_NEGLIGIBLE = 1e-9
+_SUPPORT = {"epanechnikov": 1.0, "gaussian": (-2 * np.log(_NEGLIGIBLE)) ** 0.5}
 _BLOCK_ENTRIES = 2**16
 
 
@@ -98,6 +98,7 @@ class Smoother:
         scaled = (points[order] / self.bandwidth).T
         for block, window, kernel in self._blocks(scaled, len(cells.of_row)):
             rows = cells.order[cells.starts[window.start] : cells.starts[window.stop]]
+            kernel[kernel < _NEGLIGIBLE] = 0
             if len(rows) > kernel.shape[1]:
                 kernel = kernel[:, cells.of_row[rows] - window.start]
             kernel /= np.maximum(kernel.sum(axis=1, keepdims=True), 1e-300)
@@ -111,7 +112,7 @@ class Smoother:
             for sign in (1, -1):
                 grid = np.full(places[-1] + 1, -np.inf)
                 np.maximum.at(grid, places[self.cells.of_row], sign * by_row[:, 0])
-                running = maximum_filter1d(grid, np.count_nonzero(kernel), mode="nearest")
+                running = maximum_filter1d(grid, np.sum(kernel >= _NEGLIGIBLE), mode="nearest")
                 extremes.append(sign * running[places[chosen]] * loadings[:, 0])
             return np.maximum(*extremes)
         result = np.empty(len(loadings))
@@ -140,8 +141,6 @@ class Smoother:
             kernel = self._profile(points[0, :, None] - first[window])
             for here, there in zip(points[1:], self._scaled[1:], strict=True):
                 kernel *= self._profile(here[:, None] - there[window])
-            if self.kernel == "gaussian":
-                kernel[kernel < np.exp(-(support**2) / 2)] = 0
             yield block, window, kernel
 
     def _profile(self, distance: Array) -> Array:

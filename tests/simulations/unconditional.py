@@ -51,6 +51,17 @@ def size(n_jobs):
         yield from rates(f"Size, {kind}", outcomes, lambda _: SIZE)
 
 
+def bootstrap_trial(rng):
+    data, options = dependent_sample("AR(1) 0.5", rng)
+    results = gm.GMMModel(*data).fit(**options)
+    boot = results.bootstrap(119, rng, progress=False)
+    return {"GMM bootstrap t": not covers(boot, 1), "GMM bootstrap J": boot.j_pvalue <= 0.05}
+
+
+def bootstrap(n_jobs):
+    yield from rates("Size, AR(1) 0.5", run(bootstrap_trial, 1000, n_jobs), lambda _: SIZE)
+
+
 def weak_trial(rng):
     results = gm.GMMModel(*iv_sample(rng.standard_normal((500, 6)), 0.0)).fit()
     tests = {kind.upper(): rejects(results.weak_test("x1 = 1", kind)) for kind in "sk"}
@@ -145,4 +156,4 @@ def quantile(n_jobs):
         yield row("The same, 5% outliers", f"{name}, slope RMSE", rmse, outcomes)
 
 
-EXPERIMENTS = [size, weak, misspecified, many, expectation, quantile]
+EXPERIMENTS = [size, bootstrap, weak, misspecified, many, expectation, quantile]

@@ -1,0 +1,143 @@
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from gelmodels.dynamic import (
+    DynamicChoiceModel,
+    EngineReplacementModel,
+    KernelBellman,
+    simulate_panel,
+)
+from tests.dynamic.problems import grid_problem
+from tests.helpers import assert_same_params
+
+BUS_FILE = Path(__file__).parents[3] / "shared" / "data" / "rust_bus_a530875.csv"
+UTILITY, TRANSITIONS, COORDINATES = grid_problem()
+TRUTH, NAMES = [2.0, 1.5, 1.0], ["price", "wear", "other_wear"]
+PANEL = simulate_panel(UTILITY(TRUTH), TRANSITIONS, 0.9, 200, 30, rng=0)
+
+
+def grid_model(panel=PANEL, **options):
+    return DynamicChoiceModel(
+        panel["choice"],
+        panel["state"],
+        UTILITY,
+        TRANSITIONS,
+        discount=0.9,
+        param_names=NAMES,
+        **options,
+    )
+
+
+def engine_model(fleet, discount=0.98, **options):
+    return EngineReplacementModel(
+        fleet["replaced"], fleet["mileage"], fleet["bus"], discount=discount, **options
+    )
+
+
+@pytest.fixture
+def buses():
+    if not BUS_FILE.exists():
+        pytest.skip("Rust's bus data is not distributed with the package")
+    return pd.read_csv(BUS_FILE)
+
+
+@pytest.fixture
+def fleet():
+    return EngineReplacementModel.simulate([9, 3.5], 100, 150, discount=0.98, rng=0)
+
+
+def test_rusts_published_estimates(buses):
+    results = engine_model(buses, 0.9999).fit()
+    assert_allclose(results.params, [10.075, 2.293], atol=5e-4)
+    assert_allclose(results.model.increment_probabilities * results.nobs, [1682, 2555, 55])
+    chosen = results.predict().to_numpy()[np.arange(4292), results.model.endog.astype(int)]
+    assert_allclose(np.log(chosen).sum(), -163.584, atol=5e-4)
+
+
+@pytest.mark.parametrize(
+    "instruments, expected",
+    [("score", [9.1430, 3.4838]), (np.vander(np.arange(90), 3), [9.3054, 3.5820])],
+)
+def test_the_bus_data_at_a_lower_discount(buses, instruments, expected):
+    assert_allclose(engine_model(buses, instruments=instruments).fit().params, expected, atol=5e-5)
+
+
+def test_a_likelihood_without_a_maximum(buses):
+    """On these buses the best power cost is the limit of a falling exponent."""
+    with pytest.warns(ConvergenceWarning, match="no maximum"):
+        assert not engine_model(buses, cost="power").fit().converged
+
+
+@pytest.mark.parametrize(
+    "cost, truth",
+    [
+        ("linear", [9, 3.5]),
+        ("quadratic", [8, 0.1, 0.3]),
+        ("power", [8, 0.5, 1.5]),
+        ("mixed", [8, 0.05, 0.3]),
+    ],
+)
+def test_engine_costs_are_recovered(cost, truth):
+    fleet = EngineReplacementModel.simulate(truth, 300, 200, discount=0.98, cost=cost, rng=0)
+    results = engine_model(fleet, cost=cost).fit()
+    assert results.converged
+    assert_same_params(results, truth, 3)
+
+
+@pytest.mark.parametrize("instruments", ["score", np.column_stack([np.ones(36), COORDINATES])])
+def test_three_actions_and_two_state_variables(instruments):
+    results = grid_model(instruments=instruments).fit()
+    assert_same_params(results, TRUTH, 3)
+    assert np.all(results.bse < 0.1)
+
+
+def test_the_kernel_estimate_tends_to_the_exact_one():
+    exact, gaps = grid_model().fit(), []
+    for epsilon in (0.05, 0.0005):
+        results = grid_model(solver=KernelBellman(epsilon, 0.3, coordinates=COORDINATES)).fit()
+        assert results.converged and "local" in str(results.summary())
+        gaps.append(np.max(abs(results.params - exact.params) / exact.bse))
+    assert gaps[1] < min(0.1, gaps[0] / 10)
+    assert pickle.loads(pickle.dumps(results)).model.solver.epsilon == 0.0005
+    assert pickle.loads(pickle.dumps(results)).solution.n_basis == results.solution.n_basis
+
+
+def test_results_are_ordinary_gel_results(fleet):
+    results = engine_model(fleet).fit(cov_type="cluster", cov_kwds={"groups": fleet["bus"]})
+    assert results.nobs == 100 * 149 and list(results.params.index) == ["RC", "theta1"]
+    assert results.lr_test("RC = 9").pvalue > 0.01 > results.lr_test("RC = 6").pvalue
+    cheaper = results.choice_probabilities({"RC": 5})
+    assert np.all(cheaper[:, 1] > results.solution.choice_probabilities[:, 1])
+    assert_allclose(results.predict([3, 40], {"RC": 5}), cheaper[[3, 40]])
+    loaded = pickle.loads(pickle.dumps(results))
+    assert loaded.lr_test("RC = 9") == results.lr_test("RC = 9")
+    loaded.remove_data()
+    assert_allclose(loaded.choice_probabilities({"RC": 5}), cheaper)
+    assert results.model.fit_constrained("RC = 9").bse["theta1"] < results.bse["theta1"]
+
+
+def test_bad_panels(fleet):
+    for change, message in [
+        (PANEL.assign(state=PANEL["state"] + 1), "states must be whole numbers from 0 to 35"),
+        (PANEL.assign(choice=PANEL["choice"] / 2), "choices must be whole numbers"),
+        (PANEL[PANEL["choice"] != 1], "Action 1 is never chosen"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            grid_model(change)
+    for change, message in [
+        (fleet.assign(mileage=10 * fleet["mileage"]), "out of range for n_states=90"),
+        (fleet[::-1], "Mileage falls"),
+        (fleet[fleet["month"] < 3], "never chosen"),
+        (
+            fleet.assign(mileage=fleet["mileage"].mask(fleet.index == 4)),
+            "missing values.*'mileage'",
+        ),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            engine_model(change)
