@@ -152,6 +152,11 @@ def fit_conditional(
     else:
         params = first_step(local, start, search, restriction).params
 
+    if (local.residuals.values(expand(params)) ** 2).sum() <= 1e-12 * local.residuals.rounding():
+        raise ValueError(
+            "The model is a perfect fit, so the residuals have no variance to weight by."
+        )
+
     objective: Method
     if method == "instruments":
         objective = FrozenInstruments(local, *_plain_averages(local, expand(params)))

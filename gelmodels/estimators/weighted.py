@@ -111,7 +111,7 @@ def efficient_whitener(moments: Moments, params: Array, center: bool = False) ->
 
 def rough(search: Search) -> Search:
     """Return the limits of a preliminary search, which need only get near."""
-    return Search(search.bounds, maxiter=60, tol=0.3)
+    return Search(search.bounds, maxiter=60 if search.maxiter else 0, tol=0.3)
 
 
 def rough_first_step(moments: Moments, start: Array, search: Search) -> Array:

@@ -126,8 +126,9 @@ def solve_dual(problem: DualProblem, start: Array, discrepancy: Discrepancy) -> 
         decrement = (step * gradient).sum(axis=1)
         # Dividing by the mass keeps vanishing probabilities from passing for convergence.
         error = np.abs(decrement) / mass
-        done = (error < 1e-22) | (error < 1e-16) & (error >= last_error[active])
-        solved[active[done]] = True
+        at_rounding = (error >= last_error[active]) & (length[active] == 1)
+        solved[active] = error < 1e-16
+        done = (error < 1e-22) | solved[active] & at_rounding
         last_error[active] = error
         going = ~done & np.isfinite(error) & (length[active] > 1e-30)
         if discrepancy._needs_hull:

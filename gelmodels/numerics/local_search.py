@@ -55,16 +55,20 @@ def local_minimum(criterion: Criterion, start: Array, root: Array, search: Searc
     params, value = start, criterion(start)
     if not start.size:
         return LocalMinimum(params, value, root, 0, "")
-    fraction, iteration, failure = 1.0, 0, ""
+    fraction, iteration, failure, smooth = 1.0, 0, "", False
     while fraction >= _FINEST:
         if iteration == search.maxiter:
             failure = f"it reached maxiter={search.maxiter}"
             break
         iteration += 1
         wide = fraction == 1
-        parabola = _fit(criterion, params, WIDTH * fraction * root, search.bounds, adapt=wide)
+        parabola = _fit(criterion, params, root, WIDTH * fraction, search.bounds, adapt=wide)
         candidates = [(parabola.best_value, parabola.best)]
         fitted = parabola.root()
+        # On a smooth criterion, even the narrowest stencil finds about the same curvature.
+        smooth = fitted is not None and np.allclose(
+            parabola.curvature / (WIDTH * fraction) ** 2, np.eye(len(root)), atol=0.5
+        )
         if fitted is not None:
             root = fitted if wide else root
             step = -np.linalg.solve(parabola.curvature, parabola.slope)
@@ -77,12 +81,12 @@ def local_minimum(criterion: Criterion, start: Array, root: Array, search: Searc
         if lowest < value:
             params, value = point, lowest
 
-    for widening in (2.0, 1.5, 1.0, 0.67):
-        directions = WIDTH * widening * root
-        outer = _fit(criterion, params, directions, search.bounds, adapt=True)
+    # Jumps add to the curvature, and scatter it, by less the wider it is measured.
+    for widening in (1.0, 1.5, 0.67) if smooth else (3.0, 2.0, 1.5, 1.0, 0.67):
+        outer = _fit(criterion, params, root, WIDTH * widening, search.bounds, adapt=True)
         # The search has picked a point where the noise happens to be low, which would add to
         # any curvature measured from it. It drops out of the difference of two stencils.
-        inner = _fit(criterion, outer.center, _INNER * outer.directions, search.bounds, adapt=False)
+        inner = _fit(criterion, outer.center, outer.directions, _INNER, search.bounds, adapt=False)
         curvature = (outer.curvature - inner.curvature) / (1 - _INNER**2)
         fitted = outer._replace(curvature=curvature).root()
         if fitted is not None:
@@ -113,7 +117,7 @@ def adapt_length(response: Callable[[float], float], low: float, high: float) ->
 
 
 def _fit(
-    criterion: Criterion, params: Array, directions: Array, bounds: Bounds, adapt: bool
+    criterion: Criterion, params: Array, root: Array, width: float, bounds: Bounds, adapt: bool
 ) -> _Parabola:
     """Fit a parabola by symmetric differences, on a stencil moved inside the bounds."""
     seen: dict[bytes, tuple[float, Array]] = {}
@@ -128,9 +132,10 @@ def _fit(
         return (at(center + direction) + at(center - direction)) / 2 - at(center)
 
     def curved(direction: Array) -> Array:
-        limits = (WIDTH**2 / 3, WIDTH**2 * 8)
+        limits = (width**2 / 3, width**2 * 3)
         return direction * adapt_length(lambda length: rise(length * direction), *limits)
 
+    directions = width * root
     center = bounds.center_for(params, 1.0001 * np.abs(directions).sum(axis=1))
     if adapt:
         directions = np.column_stack([curved(direction) for direction in directions.T])

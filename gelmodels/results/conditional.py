@@ -224,7 +224,8 @@ class ConditionalCUEResults(BaseResults):
         self._report_unsolved(np.isnan(estimate), Table(points, [], pd.Index(grid)))
         interval = Expectation(estimate, error).conf_int(alpha)
         name = observed.names[position]
-        labels = (name, f"Mean of {table.names[0]} given {name}", "Plain kernel estimate")
+        x_label = name if len(observed.names) == 1 else f"{name}, with the others at their medians"
+        labels = (x_label, f"Conditional mean of {table.names[0]}", "Plain kernel estimate")
         return plots.band(
             plots.axes(ax), grid, estimate, interval, plain, labels, alpha, steps=False
         )

@@ -39,14 +39,15 @@ def region(
     height, level = np.sqrt(np.minimum(ratio, 100 * chdtri(2, alpha))), chdtri(2, alpha) ** 0.5
     ax.contourf(*grid, height, levels=[-1, level], colors=[_MODEL], alpha=0.15)
     ax.contour(*grid, height, levels=[level], colors=[_MODEL])
-    ax.plot([], [], color=_MODEL, label=f"{_percent(alpha)} ratio region")
+    cut_off = " (goes on beyond the plot)" if (height[-1] <= level).any() else ""
+    ax.plot([], [], color=_MODEL, label=f"{_percent(alpha)} ratio region{cut_off}")
     ax.plot(*ellipse, "--", color=_PLAIN, label="Wald ellipse")
     ax.plot(*center, "+", color=_MARK, markersize=10, label="Estimate")
     shown = np.hstack([grid[:, height <= 1.1 * level], ellipse])
     margin = 0.12 * np.ptp(shown, axis=1)
     low, high = shown.min(axis=1) - margin, shown.max(axis=1) + margin
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    return _finish(ax, *names)
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1] + 2 * margin[1]))  # room for the legend
+    return _finish(ax, names[0], names[1], loc="upper right")
 
 
 def probabilities(ax: Any, ratios: Array, labels: Any, n_labelled: int) -> Any:

@@ -131,7 +131,7 @@ def build_summary2(contents: Contents, float_format: str) -> Summary2:
     names = {"coef": "Coef.", "std err": "Std.Err."}
     result.add_df(contents.coefficients.rename(columns=names), float_format=float_format)
     if contents.tests is not None:
-        result.add_df(contents.tests, float_format=float_format)
+        result.add_df(contents.tests.astype({"df": int}), float_format=float_format)
     for note in contents.notes:
         result.add_text(note)
     result.add_title(contents.title)

@@ -49,7 +49,8 @@ def test_inference_uses_no_derivatives():
     model, (y, _, _) = median_model()
     results = model.fit(method="local")
     ends = results.conf_int(method="lr")
-    assert np.all(0.8 * results.bse > abs(ends - results.conf_int()).T)
+    # The statistic jumps, so it can only be near its critical value at the ends.
+    assert_allclose([results.lr_test({"b": end}).statistic for end in ends[1]], 3.84, atol=0.5)
     assert results.lr_test("b = 1.2").pvalue < 0.001 < results.lr_test("b = 1").pvalue
     assert_allclose(model.fit(method="local", cov_method="efficient").bse, results.bse, rtol=0.25)
     assert results.weak_test("b = 1.2", "k").pvalue < 0.001

@@ -233,6 +233,7 @@ def test_walks_in_from_infeasible_starts():
     assert walked >= 3
 
 
+@pytest.mark.filterwarnings("ignore:DescStatUV")
 def test_el_for_a_mean_matches_statsmodels():
     x = np.random.default_rng(0).exponential(size=40)
     results = gm.GELModel.from_moments(lambda p, x: x - p[0], x, ["mean"]).fit()

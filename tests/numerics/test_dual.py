@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 from gelmodels.discrepancies import NAMED, CressieRead
@@ -36,4 +35,6 @@ def test_a_batch_is_solved_exactly_where_zero_is_in_the_hull(discrepancy):
     ]
     assert 10 < sum(inside) < 110 and list(solution.solved) == inside
     mass = (weights * ratios)[solution.solved]
-    assert_allclose(mass @ unit / mass.sum(axis=1, keepdims=True), 0, atol=1e-8)
+    missed = np.abs(mass @ unit).max(axis=1) / mass.sum(axis=1)
+    # Neyman's ratio is 1 / sqrt(1 - 2v), so rounding in v is magnified by the ratio's square.
+    assert np.all(missed < 1e-9 + 1e-15 * ratios[solution.solved].max(axis=1) ** 2)

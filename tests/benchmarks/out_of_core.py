@@ -1,0 +1,56 @@
+"""A fit on Parquet data that is larger than the workers' total memory limit."""
+
+import tempfile
+import time
+from pathlib import Path
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from distributed import Client, LocalCluster
+
+import gelmodels as gm
+from tests.benchmarks import designs
+
+FILES, ROWS, WORKERS, LIMIT = 100, 100_000, 2, 700 * 10**6
+COLUMNS = ["y", "w", *(f"z{j}" for j in range(1, 20))]
+FORMULA = f"y ~ z1 + z2 + z3 + [w ~ {' + '.join(COLUMNS[5:])}]"
+
+
+def peak_resident_bytes():
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(status.split("VmHWM:")[1].split()[0])
+
+
+def table():
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with tempfile.TemporaryDirectory() as folder:
+        for number in range(FILES):
+            y, x, z = designs.linear(ROWS, seed=number)
+            frame = pd.DataFrame(np.column_stack([y, x[:, -1], z[:, 1:]]), columns=COLUMNS)
+            frame.to_parquet(Path(folder) / f"{number}.parquet")
+        size = sum(path.stat().st_size for path in Path(folder).iterdir())
+        with (
+            LocalCluster(n_workers=WORKERS, memory_limit=LIMIT, **options) as cluster,
+            Client(cluster) as client,
+        ):
+            start = time.perf_counter()
+            results = gm.GELModel.from_formula(FORMULA, dd.read_parquet(folder)).fit()
+            elapsed = time.perf_counter() - start
+            peak = (
+                max(client.run(peak_resident_bytes).values()) if Path("/proc").exists() else np.nan
+            )
+    assert results.converged and size > WORKERS * LIMIT
+    assert np.all(abs(results.params - 1) < 4 * results.bse)
+    yield [
+        "Rows",
+        "Parquet, MB",
+        "Workers' total limit, MB",
+        "Largest worker's peak, MB",
+        "Seconds",
+    ]
+    yield [
+        f"{results.nobs:,}",
+        *(f"{b / 1e6:.0f}" for b in (size, WORKERS * LIMIT, peak)),
+        f"{elapsed:.0f}",
+    ]
