@@ -18,6 +18,7 @@ class Estimate:
     whitener: Array | None = None  # GMM: the root of the weight that was minimised
     first_step: "Estimate | None" = None  # GMM: where that weight was evaluated
     root: Array | None = None  # local: a root of the covariance from the curvature
+    stencil: Array | None = None  # local: the steps across which that was measured
     optima: tuple["Estimate", ...] = ()  # global: the distinct minima, best first
 
     @property

@@ -66,6 +66,7 @@ class LocalGEL(Estimator, Criterion):
             failure,
             point.multipliers,
             root=found.root,
+            stencil=found.stencil,
         )
 
     def minimize(self, moments: Moments, start: Array, search: Search) -> Estimate:

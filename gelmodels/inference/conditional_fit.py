@@ -26,6 +26,15 @@ class ConditionalFit(Fit):
     def residuals(self) -> Array:
         return self.method.local.residuals.values(self.params)
 
+    @property
+    def multipliers(self) -> Array:
+        local, by_cell = self.method.local, self.method(self.params, None).multipliers
+        if by_cell is None:  # the Euclidean methods never solve for them
+            mean, squares = local.levels(self.params)
+            by_cell = -np.linalg.solve(squares, mean[:, :, None])[:, :, 0]
+        padded = local.on_all_cells(by_cell[:, : local.residuals.n_columns])
+        return np.where(local.kept[:, None], padded, np.nan)[local.smoother.cells.of_row]
+
     @cached_property
     def _linearized(self) -> tuple[Array, Array]:
         root, instruments = self.method.influence(self.params)

@@ -14,7 +14,6 @@ from gelmodels.moments.constraints import Constraints, Restriction
 from gelmodels.moments.dependence import Dependence
 from gelmodels.moments.restricted import Restricted, restrict
 from gelmodels.moments.views import Secant
-from gelmodels.numerics.local_search import WIDTH
 from gelmodels.numerics.optimize import Search
 
 
@@ -47,9 +46,9 @@ class MomentFit(Fit):
     def moments(self) -> Moments:
         """The view in the free parameters, with differences for derivatives in a local fit."""
         moments = restrict(self.view, self.restriction)
-        if self.estimate.root is None or not self.estimate.params.size:
+        if self.estimate.stencil is None or not self.estimate.params.size:
             return moments
-        return Secant(moments, WIDTH * self.estimate.root, self.free_search.bounds)
+        return Secant(moments, self.estimate.stencil, self.free_search.bounds)
 
     @property
     def free_search(self) -> Search:

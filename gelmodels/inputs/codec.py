@@ -5,6 +5,7 @@ each is stored as a ``(tag, payload)`` pair of plain data. Only the user's own o
 pickled, by reference, and one that cannot be is replaced by a `Lost`.
 """
 
+import contextlib
 import pickle
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -131,6 +132,15 @@ def _column(payload: Any) -> Any:
     return parts[0]
 
 
+def _index(payload: Any) -> pd.Index:
+    values, name, frequency = payload
+    index = pd.Index(_column(values), name=decode(name), tupleize_cols=False)
+    if frequency and isinstance(index, pd.DatetimeIndex):
+        with contextlib.suppress(ValueError):  # pandas renames frequencies between versions
+            return pd.DatetimeIndex(index, freq=frequency)
+    return index
+
+
 def _frame(payload: Any) -> pd.DataFrame:
     index, labels, columns = payload
     frame = pd.DataFrame(dict(enumerate(map(_column, columns))), index=decode(index))
@@ -174,8 +184,8 @@ _CODECS: list[tuple[str, Any, Callable[[Any], Any], Callable[[Any], Any]]] = [
     (
         "index",
         pd.Index,
-        lambda v: (_column_payload(v), encode(v.name)),
-        lambda p: pd.Index(_column(p[0]), name=decode(p[1]), tupleize_cols=False),
+        lambda v: (_column_payload(v), encode(v.name), getattr(v, "freqstr", None)),
+        _index,
     ),
     (
         "series",

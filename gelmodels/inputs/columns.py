@@ -148,14 +148,14 @@ def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
 
 def missing_rows(table: Table, missing: str) -> Array | None:
     """Mark the rows with a NaN, if there are any. Infinities are always an error."""
-    if np.isfinite(table.values.sum()):
-        return None
     values = table.values
-    infinite = np.isinf(values).any(axis=0)
+    if np.einsum("ij,ij->", values, values) < 1e120:
+        return None
+    infinite = (np.abs(values) > 1e60).any(axis=0)  # fourth powers of these would overflow
     if infinite.any():
         raise ValueError(
-            f"There are infinite values in {listing(np.array(table.names)[infinite])}. Remove "
-            "those rows, or replace the values with NaN to have them treated as missing."
+            f"There are infinite or huge values in {listing(np.array(table.names)[infinite])}. "
+            "Remove those rows, rescale, or replace them with NaN to have them treated as missing."
         )
     absent = np.isnan(values)
     refuse_missing(dict(zip(table.names, absent.T, strict=True)), missing)

@@ -35,9 +35,8 @@ class Scope:
     ) -> tuple["Scope", dict[str, Any]]:
         """Resolve names in the data, then in the caller's frame, which may hold columns too."""
         usages, called = find_variables(codes)
-        namespace = {name: caller[name] for name in called if name in caller}
-        # A caller's own C, I or Q is seldom a function, and then is not what is meant.
-        namespace = {name: value for name, value in namespace.items() if callable(value)}
+        # In a formula, C, I and Q are syntax, whatever the caller uses those letters for.
+        namespace = {n: caller[n] for n in called - {"C", "I", "Q"} if callable(caller.get(n))}
         data, outside = {}, {}
         for name, usage in usages.items():
             value = caller.get(name, np if name == "np" else None)

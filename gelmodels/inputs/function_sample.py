@@ -96,6 +96,8 @@ def _frame_of(data: Any) -> pd.DataFrame | None:
 
 def _rows_of(data: Any) -> Rows | None:
     data = from_polars(data)
+    if isinstance(data, list) and data and np.isscalar(data[0]):
+        return Rows(len(data))
     if isinstance(data, Mapping | tuple | list):
         parts = map(_rows_of, data.values() if isinstance(data, Mapping) else data[:50])
         found = [rows for rows in parts if rows is not None]
@@ -119,7 +121,10 @@ class BoundFunction:
         self._function = function
         first = self._call(function.func, start)
         if sample.rows is UNKNOWN_ROWS:
-            sample = replace(sample, rows=Rows(len(first) if np.ndim(first) else 0))
+            # Nothing says how many rows to expect, so one dimension could be the means.
+            if np.ndim(first) != 2 or len(first) <= np.shape(first)[1]:
+                raise _wrong_shape(function, "n", "m", np.asarray(first))
+            sample = replace(sample, rows=Rows(len(first)))
         self._n_returned = len(sample.rows) if on_used_rows else sample.rows.n_given
         values = self._checked(first, None)
         self.n_columns = values.shape[1]
@@ -172,17 +177,12 @@ class BoundFunction:
     def _checked(self, returned: Any, n_columns: int | None) -> Array:
         if isinstance(returned, pd.Series | pd.DataFrame):
             returned = returned.to_numpy(dtype=float, na_value=np.nan)
-        values = np.array(returned)  # a copy, since the function may reuse its buffer
-        shape, n_rows = values.shape, self._n_returned
-        values = values[:, None] if values.ndim == 1 else values
-        fits = values.ndim == 2 and len(values) == n_rows > 1 and values.shape[1] > 0
+        given = np.array(returned)  # a copy, since the function may reuse its buffer
+        values = given[:, None] if given.ndim == 1 else given
+        fits = values.ndim == 2 and len(values) == self._n_returned > 1 and values.shape[1] > 0
         if not fits or n_columns not in (None, values.shape[1]) or values.dtype.kind not in "biuf":
             width = n_columns or ("m" if self._function.gives == "moments" else "q")
-            raise ValueError(
-                f"The function must return real {self._function.gives} of shape ({n_rows}, "
-                f"{width}), a row for each observation and not their means; it returned "
-                f"{values.dtype} of shape {shape}."
-            )
+            raise _wrong_shape(self._function, self._n_returned, width, given)
         return values.astype(float, copy=False)
 
     def _not_finite(self, sample: Sample, undefined: Array, start: Array) -> str:
@@ -199,6 +199,15 @@ class BoundFunction:
             f"at the start {start.tolist()}, but {rows.sum()} rows are NaN or infinite (the first "
             f"is {sample.rows.labels[rows][0]}). {advice}"
         )
+
+
+def _wrong_shape(
+    function: UserFunction, rows: int | str, columns: int | str, given: Array
+) -> ValueError:
+    return ValueError(
+        f"The function must return real {function.gives} of shape ({rows}, {columns}), a row for "
+        f"each observation and not their means; it returned {given.dtype} of shape {given.shape}."
+    )
 
 
 def _rows_with_gaps(sample: Sample) -> Array:

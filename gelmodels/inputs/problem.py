@@ -105,6 +105,8 @@ def weighted_block(sample: Sample) -> Block:
 def regression_arrays(sample: Sample) -> tuple[Array, Array, Array]:
     if sample.exog is None or sample.instruments is None or not sample.exog.shape[1]:
         raise ValueError("exog must have at least one column: there is nothing to estimate.")
+    if not sample.instruments.shape[1]:
+        raise ValueError("Too few instruments: the model is under-identified, as none were given.")
     assert sample.endog is not None
     if sample.endog.ndim > 1:
         raise ValueError(
@@ -177,8 +179,6 @@ def check_conditional_regressors(sample: Sample) -> None:
 
 
 def _check_regressors(gram: Array, factor: Callable[[], Array], sample: Sample) -> None:
-    if not np.isfinite(gram).all():
-        raise ValueError("The regressors are so large that their squares overflow. Rescale them.")
     names = np.array(check_names(sample.param_names, "The regressors' names"))
     basis = choose_basis(gram, factor)
     if basis.kept.all():

@@ -11,7 +11,14 @@ import patsy.builtins
 from pandas.api import types
 
 from gelmodels.exceptions import listing
-from gelmodels.inputs.columns import as_numbers, holds_numbers, is_text, refuse_numbers_as_text
+from gelmodels.inputs.columns import (
+    Table,
+    as_numbers,
+    holds_numbers,
+    is_text,
+    missing_rows,
+    refuse_numbers_as_text,
+)
 
 _NEIGHBOUR_METHODS = {
     "shift",
@@ -97,8 +104,7 @@ def prepare(column: pd.Series, name: str, usage: Usage) -> pd.Series:
         return column
     if holds_numbers(column):
         numbers = as_numbers(column, name)
-        if np.isinf(numbers).any():
-            raise ValueError(f"There are infinite values in {name!r}. Remove those rows.")
+        missing_rows(Table(numbers[:, None], [name], None), "raise")  # finds infinities
         dtype = column.infer_objects().dtype
         if usage.exact and types.is_bool_dtype(dtype):
             numbers = numbers.astype(bool)

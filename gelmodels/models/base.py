@@ -13,7 +13,7 @@ from gelmodels.exceptions import listing
 from gelmodels.inputs.columns import Table, as_table, from_polars
 from gelmodels.inputs.dask_sample import is_dask, sample_from_dask_frame
 from gelmodels.inputs.formula_sample import caller_namespace, sample_from_formula
-from gelmodels.inputs.frames import as_frame
+from gelmodels.inputs.frames import as_frame, find_label
 from gelmodels.inputs.function_sample import BoundFunction
 from gelmodels.inputs.options import public
 from gelmodels.inputs.sample import Sample, require_rows
@@ -172,20 +172,19 @@ class BaseModel(Model):
         exog = from_polars(exog)
         if isinstance(exog, Mapping) or isinstance(exog, pd.Series) and len(names) > 1:
             exog = as_frame(exog)
+        if isinstance(exog, pd.DataFrame):
+            labels = [find_label(exog.columns, name) for name in names]
+            absent = [name for name, label in zip(names, labels, strict=True) if label is None]
+            if absent and self._sample.labelled and len(absent) < len(names):
+                raise ValueError(f"exog has no column {listing(absent)}.")
+            exog = exog if absent else exog[labels]
         table = as_table(
             np.atleast_2d(exog) if np.ndim(exog) < 2 and len(names) > 1 else exog, "exog"
         )
-        if table.labels is not None and set(names) <= set(table.names):
-            return Table(
-                table.values[:, [table.names.index(n) for n in names]], names, table.labels
-            )
-        misnamed = (
-            self._sample.labelled and table.labels is not None and set(names) & set(table.names)
-        )
-        if table.values.shape[1] != len(names) or misnamed:
+        if table.values.shape[1] != len(names):
             raise ValueError(
-                f"exog must have the {len(names)} columns {listing(names)}, but has "
-                f"{listing(table.names)}."
+                f"exog must have the {len(names)} columns {listing(names)}, but has shape "
+                f"{table.values.shape}."
             )
         return table
 

@@ -161,18 +161,21 @@ class FittedModel(BaseModel, ABC):
         n_free = len(estimate.params)
         clustered = isinstance(dependence, Clusters)
         record = Record(
-            fit.params,
-            covariance,
-            estimate.criterion,
-            estimate.failure,
-            estimate.iterations,
-            dependence.n_rows,
-            n_free,
-            dependence.n_units - 1 if clustered else dependence.n_rows - n_free,
-            title,
-            details,
-            notes + self._notes(fit, n_free),
-            extras,
+            params=fit.params,
+            covariance=covariance,
+            criterion=estimate.criterion,
+            failure=estimate.failure,
+            iterations=estimate.iterations,
+            nobs=dependence.n_rows,
+            n_free=n_free,
+            df_inference=dependence.n_units - 1 if clustered else dependence.n_rows - n_free,
+            cov_type=settings.cov_type,
+            cov_method=settings.cov_method,
+            cov_kwds=dependence.options,
+            title=title,
+            details=details,
+            notes=notes + self._notes(fit, n_free),
+            extras=extras,
         )
         results = self._results_class(self, record, settings)
         results._solution = solution

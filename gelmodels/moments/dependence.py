@@ -22,6 +22,7 @@ class Dependence:
 
     def __init__(self, n_rows: int) -> None:
         self.n_rows = self.n_units = n_rows
+        self.options: dict[str, int | str] = {}
 
     def view(self, moments: Moments) -> Moments:
         return moments
@@ -110,6 +111,7 @@ class Windows(Dependence):
     def __init__(self, n_rows: int, maxlags: int) -> None:
         super().__init__(n_rows)
         self.label = f"HAC (bartlett, {maxlags} lags)"
+        self.options = {"maxlags": maxlags, "kernel": "bartlett"}
         self._length = maxlags + 1
         self.n_units, self.overlap = n_rows + maxlags, float(self._length)
 
@@ -135,6 +137,7 @@ class LagKernel(Dependence):
     def __init__(self, n_rows: int, maxlags: int, kernel: str) -> None:
         super().__init__(n_rows)
         self.label = f"HAC ({kernel}, {maxlags} lags)"
+        self.options = {"maxlags": maxlags, "kernel": kernel}
         if kernel == "parzen" or maxlags == 0:
             x = np.arange(1, maxlags + 1) / (maxlags + 1)
             tail = np.where(x <= 0.5, 1 - 6 * x**2 * (1 - x), 2 * (1 - x) ** 3)

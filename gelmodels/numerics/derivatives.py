@@ -27,7 +27,7 @@ def partial_derivative(
     size[size == 0] = np.inf
     step = _TARGET * max(abs(params[position]), 1.0)
     widest = (bounds.upper[position] - bounds.lower[position]) / 4
-    best, best_error, defined = None, np.inf, False
+    best, best_error, defined, jumps = None, np.inf, False, False
     for _ in range(_ATTEMPTS):
         step = min(step, widest)
         try:
@@ -53,13 +53,15 @@ def partial_derivative(
             return first / step
         if error < best_error:
             best, best_error = first / step, error
+            # A kink in a few rows bends less than this, and a turning point changes less.
+            jumps = bend > 0.5 and bend * change > 1e-6
         rounding = change < _TARGET / 100
         step *= _TARGET / change if rounding else max(_TARGET / max(bend, change), 1e-4)
     if not defined:
         raise UndefinedError("The function is not finite on either side of the parameters.")
     if best is None:
         return np.zeros_like(center)
-    if best_error > 0.01:
+    if jumps:
         raise NotSmoothError
     return best
 

@@ -129,6 +129,7 @@ def solve_dual(problem: DualProblem, start: Array, discrepancy: Discrepancy) -> 
         at_rounding = (error >= last_error[active]) & (length[active] == 1)
         solved[active] = error < 1e-16
         done = (error < 1e-22) | solved[active] & at_rounding
+        multipliers[active[done]] += step[done]  # too short to need checking
         last_error[active] = error
         going = ~done & np.isfinite(error) & (length[active] > 1e-30)
         if discrepancy._needs_hull:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gelmodels._typing import Array
-from gelmodels.exceptions import DegenerateMomentsError, UnidentifiedError
+from gelmodels.exceptions import DegenerateMomentsError, UndefinedError, UnidentifiedError
 
 # Numerical derivatives carry errors just below this, which must not pass for information.
 RANK_TOLERANCE = 1e-9
@@ -17,6 +17,14 @@ _UNIDENTIFIED = (
     "The parameters {} are not identified: changing them together leaves the moments as they "
     "are. Check that the instruments bear on them, or try other start_params."
 )
+
+
+def _require_finite(values: Array) -> None:
+    if not np.isfinite(values).all():
+        raise UndefinedError(
+            "The moments or their derivatives overflow, or are undefined, where the search went. "
+            "Rescale the data, or give other start_params or bounds."
+        )
 
 
 def column_norms(matrix: Array) -> Array:
@@ -48,7 +56,9 @@ def whitener(variance: Array) -> Array:
 
 def require_variance(variance: Array, reference: Array) -> None:
     """Raise if a variance vanishes in some direction, next to a whitener of its usual size."""
-    values, vectors = np.linalg.eigh(reference @ variance @ reference.T)
+    relative = reference @ variance @ reference.T
+    _require_finite(relative)
+    values, vectors = np.linalg.eigh(relative)
     flat = values < 1e-13 * max(values[-1], 1.0)
     if flat.any():
         combinations = (reference / column_norms(reference)).T @ vectors[:, flat]
@@ -67,6 +77,7 @@ def orthonormalize(matrix: Array) -> tuple[Array, Array]:
     The rank r is below k if the columns of the (m, k) matrix are dependent.
     """
     norms = column_norms(matrix)
+    _require_finite(norms)
     left, values, right = np.linalg.svd(matrix / norms, full_matrices=False)
     rank = np.count_nonzero(values > RANK_TOLERANCE)
     if 0 < rank < len(values):  # rows in very different units only look dependent

@@ -22,6 +22,7 @@ class LocalMinimum(NamedTuple):
     params: Array
     value: float
     root: Array  # (k, k), with root @ root.T the covariance
+    stencil: Array  # (k, k), the steps across which it was measured
     iterations: int
     failure: str
 
@@ -54,7 +55,7 @@ def local_minimum(criterion: Criterion, start: Array, root: Array, search: Searc
     """
     params, value = start, criterion(start)
     if not start.size:
-        return LocalMinimum(params, value, root, 0, "")
+        return LocalMinimum(params, value, root, root, 0, "")
     fraction, iteration, failure, smooth = 1.0, 0, "", False
     while fraction >= _FINEST:
         if iteration == search.maxiter:
@@ -90,9 +91,9 @@ def local_minimum(criterion: Criterion, start: Array, root: Array, search: Searc
         curvature = (outer.curvature - inner.curvature) / (1 - _INNER**2)
         fitted = outer._replace(curvature=curvature).root()
         if fitted is not None:
-            return LocalMinimum(params, value, fitted, iteration, failure)
+            return LocalMinimum(params, value, fitted, outer.directions, iteration, failure)
     failure = failure or "the criterion is not curved upward in every direction"
-    return LocalMinimum(params, value, root, iteration, failure)
+    return LocalMinimum(params, value, root, WIDTH * root, iteration, failure)
 
 
 def adapt_length(response: Callable[[float], float], low: float, high: float) -> float:

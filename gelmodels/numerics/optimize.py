@@ -91,7 +91,7 @@ def minimize(objective: Objective, point: Point, search: Search, radius: float =
     differenced, last_size = None, np.inf
     for iteration in range(search.maxiter + 1):
         model = point.expand()
-        if not np.isfinite(model.root).all():
+        if not np.isfinite(np.vdot(model.root, model.root)):
             return Minimum(point, iteration, "the derivatives are not finite")
         left, basis = orthonormalize(model.root)
         score, factor = left.T @ model.residual, left.T @ model.root

@@ -202,8 +202,16 @@ def is_single(values: Any, table: Table) -> bool:
 class ResultsWrapper(LikelihoodResultsWrapper):
     """Labels the arrays of the results it holds, if the model was given pandas."""
 
+    _wrap_methods = {"conf_int": "columns"}
+
     def __reduce__(self) -> tuple[Any, ...]:
         return reduced(self._results, wrapped=True)
+
+    def cov_params(self, r_matrix: Any = None, column: Any = None, **options: Any) -> Any:
+        """Return the covariance of the parameters, or of contrasts, as in statsmodels."""
+        covariance = self._results.cov_params(r_matrix, column, **options)
+        labelled = r_matrix is None and column is None  # contrasts are not the parameters
+        return self.model.data.wrap_output(covariance, "cov") if labelled else covariance
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ResultsWrapper":
         # Copying through storage would lose a lambda.

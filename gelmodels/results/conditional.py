@@ -49,6 +49,13 @@ class ConditionalCUEResults(BaseResults):
         """The number of rows with too few neighbours to enter the criterion."""
         return self._record.extras["n_trimmed"]
 
+    @property
+    @public
+    def multipliers(self) -> Any:
+        """Each row's local multipliers, of shape (n,), or (n, q) for a system; NaN if trimmed."""
+        found = self._fit.multipliers
+        return self.model.data.wrap_output(found[:, 0] if found.shape[1] == 1 else found, "rows")
+
     @public
     def spec_test(self, reps: int = 499, rng: Seed = 0) -> HypothesisTest:
         """Test that the residuals have mean zero at every conditioning value.

@@ -34,6 +34,4 @@ class Labels:
     def wrap_output(self, obj: Any, how: str = "columns", names: Any = None) -> Any:
         if how == "rows":
             return self.label(obj, self.row_labels)
-        if np.shape(obj)[:1] != (len(self.xnames),):
-            return obj  # such as the covariance of some contrasts
         return self.label(obj, self.xnames, self.xnames if how == "cov" else None)

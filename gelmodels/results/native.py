@@ -36,8 +36,9 @@ class NativeResults(LikelihoodModelResults):
         self.df_model = record.n_free - model.k_constant
         self.df_resid = record.nobs - record.n_free
         self.df_resid_inference = record.df_inference
+        self.cov_type, self.cov_method = record.cov_type, record.cov_method
+        self.cov_kwds = dict(record.cov_kwds)
         if settings is not None:
-            self.cov_type, self.cov_method = settings.cov_type, settings.cov_method
             self.use_t = settings.use_t
 
     @property

@@ -16,6 +16,9 @@ class Record:
     nobs: int
     n_free: int
     df_inference: int  # of the t distribution
+    cov_type: str
+    cov_method: str
+    cov_kwds: dict[str, Any]  # with the lags that were used, and without the groups
     title: str
     details: dict[str, str]  # rows of the summary
     notes: list[str]

@@ -35,8 +35,6 @@ def reduced(results: Any, wrapped: bool) -> tuple[Callable[..., Any], tuple[dict
         "record": vars(results._record),
         "remembered": results._remembered,
         "use_t": results.use_t,
-        "cov_type": results.cov_type,
-        "cov_method": results.cov_method,
     }
     return restore, ({"format": FORMAT_VERSION, "wrapped": wrapped, "contents": encode(contents)},)
 
@@ -56,8 +54,7 @@ def restore(state: dict[str, Any]) -> Any:
     settings = contents["settings"] and _settings(contents["settings"])
     results = model._results_class(model, Record(**contents["record"]), settings)
     results._remembered = contents["remembered"]
-    for name in ("use_t", "cov_type", "cov_method"):
-        setattr(results, name, contents[name])
+    results.use_t = contents["use_t"]
     return results._wrapped() if state["wrapped"] else results
 
 

@@ -203,3 +203,11 @@ def test_messages(frame):
         results.expectation("y", at=pd.DataFrame({"z1": [50]}))
     with pytest.warns(UserWarning, match="too few rows near"):
         assert results.expectation("y").estimate.isna().any()
+
+
+@pytest.mark.parametrize("discrepancy", ["euclidean", "el"])
+def test_multipliers_are_those_of_the_cells(cells, discrepancy):
+    results = Model.from_formula("y ~ [w ~ cell]", cells, discrepancy=discrepancy, bandwidth=0.01)
+    results = results.fit(method="profile" if discrepancy == "el" else "uncentered")
+    dummies = gm.GELModel.from_formula("y ~ w | 0 + C(cell)", cells, discrepancy=discrepancy).fit()
+    assert_allclose(results.multipliers, dummies.multipliers.to_numpy()[cells["cell"]], rtol=1e-5)

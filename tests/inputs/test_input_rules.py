@@ -169,6 +169,7 @@ def test_numbers_as_text(model_class, fit, frame, spoil):
     "change, formula, message",
     [
         (lambda d: d.assign(z1=d["z1"].mask(d.index == 2, np.inf)), IV_FORMULA, "infinite.*'z1'"),
+        (lambda d: d.assign(z2=d["z2"] * 1e200), IV_FORMULA, "huge.*'z2'"),
         (lambda d: d, "y ~ np.log(g)", "infinite.*np.log"),
         (lambda d: d.iloc[:0], IV_FORMULA, "no rows"),
         (lambda d: d.assign(x=np.nan), IV_FORMULA, "no rows"),

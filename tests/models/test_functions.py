@@ -255,3 +255,33 @@ def test_cue_matches_a_direct_search():
     results = gm.GMMModel.from_moments(mean_variance_moments, x, ["t"]).fit([1], method="cue")
     assert_same_params(results, [best.x])
     assert_allclose(results.criterion, best.fun)
+
+
+def test_means_are_refused_even_where_the_data_has_no_length():
+    x = np.random.default_rng(0).chisquare(1, 100)
+    model = gm.GELModel.from_moments(
+        lambda p, _: mean_variance_moments(p, x).mean(axis=0), None, ["t"]
+    )
+    with pytest.raises(ValueError, match=r"shape \(n, m\).*means"):
+        model.fit()
+
+
+def test_absolute_values_are_differentiated():
+    x = np.random.default_rng(0).standard_normal(400) + 2
+    results = gm.GELModel.from_moments(
+        lambda p, x: np.column_stack([x - p[0], np.abs(x - p[0]) - p[1]]), x, ["mean", "spread"]
+    ).fit()
+    deviations = x - x.mean()
+    effects = np.abs(deviations) - np.sign(deviations).mean() * deviations
+    assert_allclose(results.params, [x.mean(), np.abs(deviations).mean()])
+    assert_allclose(results.bse[1], effects.std() / 20)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("model_class", MODELS)
+def test_perfect_separation_is_not_a_converged_fit(model_class, frame):
+    model = model_class.from_formula("I(w > 0) ~ w", frame, link=sm.families.links.Logit())
+    try:
+        assert not model.fit().converged
+    except ValueError as error:
+        assert not isinstance(error, np.linalg.LinAlgError)

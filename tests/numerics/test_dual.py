@@ -3,7 +3,13 @@ import pytest
 from scipy.optimize import linprog
 
 from gelmodels.discrepancies import NAMED, CressieRead
-from gelmodels.numerics.dual import dual_problem, n_multipliers, probability_ratios, solve_dual
+from gelmodels.numerics.dual import (
+    dual_problem,
+    n_multipliers,
+    probability_ratios,
+    solve_dual,
+    with_offset,
+)
 
 
 @pytest.mark.parametrize(
@@ -36,5 +42,10 @@ def test_a_batch_is_solved_exactly_where_zero_is_in_the_hull(discrepancy):
     assert 10 < sum(inside) < 110 and list(solution.solved) == inside
     mass = (weights * ratios)[solution.solved]
     missed = np.abs(mass @ unit).max(axis=1) / mass.sum(axis=1)
-    # Neyman's ratio is 1 / sqrt(1 - 2v), so rounding in v is magnified by the ratio's square.
-    assert np.all(missed < 1e-9 + 1e-15 * ratios[solution.solved].max(axis=1) ** 2)
+    # Near the edge of its domain, a ratio magnifies the rounding in lambda'g by rho''/rho'.
+    with np.errstate(all="ignore"):
+        multipliers = solution.multipliers[solution.solved]
+        index = multipliers @ with_offset(moments, discrepancy).T * (mass > 0)
+        magnified = np.abs(discrepancy.d2rho(index)) * weights[solution.solved]
+    rounding = np.finfo(float).eps * np.abs(multipliers[:, :3]) @ np.abs(moments).T
+    assert np.all(missed < 1e-11 + (magnified * rounding).sum(axis=1) / mass.sum(axis=1))

@@ -199,3 +199,15 @@ def test_a_fit_that_stops_short_says_so(model_class, frame):
 def test_a_fit_prints_nothing(model_class, frame, capfd):
     model_class.from_formula(FORMULA, frame).fit().summary()
     assert capfd.readouterr() == ("", "")
+
+
+def test_contrasts_are_not_labelled_as_parameters(results):
+    flipped = results.cov_params(r_matrix=np.eye(5)[::-1])
+    assert type(flipped) is np.ndarray and flipped[0, 0] == results.cov_params().loc["w", "w"]
+
+
+def test_predict_picks_columns_by_name(model_class, frame):
+    results = model_class(frame["y"], frame[["x", "z1"]]).fit()
+    assert_allclose(results.predict(frame[["z1", "kind", "x"]]), results.fittedvalues)
+    with pytest.raises(ValueError, match="no column 'z1'"):
+        results.predict(frame[["x", "z2"]])
