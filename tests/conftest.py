@@ -1,5 +1,8 @@
 import os
 
+# Set before NumPy loads: parallel test workers gain nothing from BLAS threads.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import pytest
 from hypothesis import settings
 

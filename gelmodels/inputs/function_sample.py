@@ -120,7 +120,7 @@ class BoundFunction:
     ) -> None:
         self._function = function
         first = self._call(function.func, start)
-        if sample.rows is UNKNOWN_ROWS:
+        if sample.rows.n_given == len(UNKNOWN_ROWS):
             # Nothing says how many rows to expect, so one dimension could be the means.
             if np.ndim(first) != 2 or len(first) <= np.shape(first)[1]:
                 raise _wrong_shape(function, "n", "m", np.asarray(first))

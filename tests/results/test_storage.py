@@ -1,0 +1,101 @@
+"""Saved results hold plain data, and files from earlier releases still open."""
+
+import pickle
+import pickletools
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+import gelmodels as gm
+from gelmodels.dynamic import EngineReplacementModel
+from tests.helpers import DATA, IV_FORMULA, assert_same_fit, count_frame, iv_frame, iv_residuals
+
+FRAME = iv_frame(120).set_axis(pd.date_range("2000-01-01", periods=120))
+SPLINES = "y ~ C(kind, Sum) + bs(x, df=3) + np.exp(center(z2) / 9) + [w ~ z1 + I(z1**2)]"
+
+
+def examples():
+    """The fits in every saved file. Add to them only with a new file."""
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}
+    fleet = EngineReplacementModel.simulate([5, 9], 8, 40, discount=0.9, n_states=30, rng=0)
+    bare = gm.GMMModel.from_formula(SPLINES, FRAME).fit(cov_type="HAC", use_t=True)
+    bare.remove_data()
+    return {
+        "gel": gm.GELModel.from_formula(
+            SPLINES, FRAME, discrepancy=gm.Taylor("et")
+        ).fit_constrained("w = 1", **clustered),
+        "link": gm.GMMModel.from_formula(
+            "y ~ x | x + z", count_frame(80), link=sm.families.links.Log()
+        ).fit(),
+        "function": gm.GELModel.from_residuals(
+            iv_residuals, FRAME, "x + z1 + z2", list("abc")
+        ).fit(),
+        "conditional": gm.ConditionalCUEModel.from_formula(IV_FORMULA, FRAME).fit(),
+        "dynamic": EngineReplacementModel(
+            fleet.replaced, fleet.mileage, fleet.bus, discount=0.9, n_states=30
+        ).fit(),
+        "bare": bare,
+    }
+
+
+@pytest.mark.parametrize("version", [1])
+def test_an_old_file_opens_whole(version):
+    saved, fresh = pickle.loads((DATA / f"saved_format_{version}.pkl").read_bytes()), examples()
+    for name, results in saved.items():
+        expected = fresh[name]
+        assert_same_fit(results, expected, 1e-5)
+        assert "Converged" in str(results.summary()) and results.use_t == expected.use_t
+        if name != "bare":
+            assert_allclose(
+                results.conf_int(method="lr"), expected.conf_int(method="lr"), rtol=1e-5
+            )
+            assert_allclose(
+                results.implied_probabilities(), expected.implied_probabilities(), atol=1e-8
+            )
+    for name in ("gel", "conditional", "bare"):
+        assert_allclose(saved[name].predict(FRAME), fresh[name].predict(FRAME), rtol=1e-6)
+    assert saved["gel"].resid.index.equals(FRAME.index)
+    assert_allclose(saved["bare"].j_test().statistic, fresh["bare"].j_test().statistic)
+
+
+def test_a_file_names_one_function_and_no_class():
+    for results in examples().values():
+        operations = pickletools.genops(pickle.dumps(results, protocol=3))
+        assert [arg for op, arg, _ in operations if op.name == "GLOBAL"] == ["gelmodels _restore"]
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.period_range("2000", periods=120, freq="M"),
+        pd.date_range("2000", periods=120, tz="Europe/Paris", name="day"),
+        pd.MultiIndex.from_arrays([FRAME["kind"].to_numpy(), np.arange(120)], names=["a", None]),
+        pd.CategoricalIndex(FRAME["kind"].to_numpy()),
+        pd.Index([f"r{i}" for i in range(120)]),
+    ],
+)
+def test_any_index_survives(index):
+    results = gm.GELModel.from_formula(IV_FORMULA, FRAME.set_axis(index)).fit()
+    loaded = pickle.loads(pickle.dumps(results))
+    pd.testing.assert_series_equal(loaded.implied_probabilities(), results.implied_probabilities())
+
+
+def test_a_newer_format_asks_for_an_upgrade():
+    restore, (state,) = gm.GELModel.from_formula(IV_FORMULA, FRAME).fit().__reduce__()
+    with pytest.raises(ValueError, match="Upgrade gelmodels"):
+        restore({**state, "format": 99})
+
+
+def test_a_subclass_that_is_gone_leaves_its_estimates():
+    class Local(gm.GELModel):
+        def momcond(self, params):
+            return self.endog - params[0]
+
+    results = Local(FRAME["y"], None, param_names=["mean"]).fit()
+    loaded = pickle.loads(pickle.dumps(results))
+    assert str(loaded.summary()) == str(results.summary())
+    with pytest.raises(ValueError, match="Local.*not in the saved results"):
+        loaded.lr_test("mean = 1")
