@@ -18,12 +18,12 @@ class UndefinedError(ValueError):
 class NotSmoothError(ValueError):
     """The moments have no useful derivative."""
 
-    def __init__(self, detail: str = "") -> None:
-        super().__init__(
-            detail
-            or "The Jacobian of the moments is flat or jumps, as with indicators or simulated "
+    def __str__(self) -> str:
+        return (
+            "The Jacobian of the moments is flat or jumps, as with indicators or simulated "
             "choices, so Newton's method cannot fit them. Use GELModel with "
-            'fit(method="local"). If the function draws random numbers, hold them fixed.'
+            'fit(method="local"). If they should be smooth, try other start_params, and hold '
+            "any random draws fixed."
         )
 
 

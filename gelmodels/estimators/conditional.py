@@ -1,6 +1,5 @@
-"""Estimators for conditional moments. Each method is an objective with an influence function."""
+"""The steps by which each conditional method reaches its estimate."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
@@ -8,124 +7,25 @@ import numpy as np
 from gelmodels._typing import Array
 from gelmodels.discrepancies import is_euclidean
 from gelmodels.discrepancies.base import Discrepancy
-from gelmodels.estimators.conditional_gel import LocalProfile
+from gelmodels.estimators.conditional_methods import (
+    ConditionalGEL,
+    FrozenInstruments,
+    LocalQuadratic,
+    Method,
+    Unweighted,
+    local_whitener,
+    plain_averages,
+    residual_sizes,
+    shrunk_averages,
+)
 from gelmodels.estimators.estimate import Estimate
 from gelmodels.estimators.weighted import rough
-from gelmodels.exceptions import DegenerateMomentsError, InfeasibleError, UndefinedError
+from gelmodels.exceptions import InfeasibleError
 from gelmodels.moments.conditional import LocalMoments
 from gelmodels.moments.constraints import Restriction
-from gelmodels.numerics.dual import shrink_ratios
-from gelmodels.numerics.linalg import left_inverse, triangular_factor, whitener
 from gelmodels.numerics.optimize import Objective, Point, Quadratic, Search, minimize, try_point
 
 METHODS = ("profile", "uncentered", "twostep", "instruments", "threestep")
-
-_NO_LOCAL_VARIANCE = (
-    "The residuals do not vary near some values of the conditioning variables, so they cannot "
-    "be weighted there. Widen the bandwidth, or raise trim to leave those rows out."
-)
-
-
-class Method(ABC):
-    """An objective in the parameters, and the linear approximation of its minimiser."""
-
-    def __init__(self, local: LocalMoments) -> None:
-        self.local = local
-
-    @abstractmethod
-    def __call__(self, params: Array, near: Point | None) -> Point: ...
-
-    def influence(self, params: Array) -> tuple[Array, Array]:
-        """Return a root of the information B, (any, k), and each row's instruments, (n, q, k)."""
-        local = self.local
-        root, instruments = _optimal_instruments(local, *_plain_averages(local, params))
-        counted = local.on_all_cells(instruments * local.counts[:, None, None])
-        return root, local.smoother.transposed(counted)
-
-
-class LocalQuadratic(Method):
-    """The sum over rows of squared local means, weighted by a frozen or an updated variance."""
-
-    def __init__(
-        self, local: LocalMoments, frozen: Array | None = None, centered: bool = False
-    ) -> None:
-        super().__init__(local)
-        self._frozen, self._centered = frozen, centered
-
-    def __call__(self, params: Array, near: Point | None) -> Point:
-        local = self.local
-        mean, squares = local.levels(params)
-        weight = self._frozen
-        if weight is None:
-            weight = local_whitener(squares, mean if self._centered else None)
-        whitened = np.einsum("cab,cb->ca", weight, mean)
-        residual = (np.sqrt(local.counts)[:, None] * whitened).ravel()
-
-        def expand() -> Quadratic:
-            jacobian, cross = local.slopes(params)
-            if self._frozen is None:
-                multipliers = np.einsum("cab,ca->cb", weight, whitened)
-                if self._centered:
-                    jacobian = jacobian * (1 + (whitened**2).sum(axis=1))[:, None, None]
-                jacobian = jacobian - np.einsum("cakb,cb->cak", cross, multipliers)
-            return Quadratic(_stacked(local, weight, jacobian), residual)
-
-        return Point(params, float(residual @ residual), expand)
-
-
-class Unweighted(LocalQuadratic):
-    """The first step, whose steps are measured against the residuals' overall size."""
-
-    def __init__(self, local: LocalMoments, scale: Array) -> None:
-        shape = (len(local.counts), len(scale), len(scale))
-        super().__init__(local, np.broadcast_to(np.diag(1 / scale), shape))
-        self._scale = scale
-
-    def __call__(self, params: Array, near: Point | None) -> Point:
-        point = super().__call__(params, near)
-
-        def expand() -> Quadratic:
-            model = point.expand()
-            size = _sizes(self.local, params) / self._scale
-            metric = model.root / np.tile(size, len(self.local.counts))[:, None]
-            return model._replace(metric=metric)
-
-        return point._replace(expand=expand)
-
-
-class LocalGEL(Method):
-    """The sum over rows of each one's own GEL statistic."""
-
-    def __init__(self, local: LocalMoments, discrepancy: Discrepancy) -> None:
-        super().__init__(local)
-        self._profile = LocalProfile(local, discrepancy)
-
-    def __call__(self, params: Array, near: Point | None) -> Point:
-        return self._profile(params, near)
-
-
-class FrozenInstruments(Method):
-    """Just-identified IV with estimated optimal instruments."""
-
-    def __init__(self, local: LocalMoments, jacobian: Array, weight: Array) -> None:
-        super().__init__(local)
-        root, instruments = _optimal_instruments(local, jacobian, weight)
-        self._instruments = local.on_all_cells(instruments)[local.smoother.cells.of_row]
-        self._weight = left_inverse(triangular_factor(root)).T
-
-    def __call__(self, params: Array, near: Point | None) -> Point:
-        values = self.local.residuals.values(params)
-        residual = self._weight @ np.einsum("iak,ia->k", self._instruments, values)
-        value = float(residual @ residual)
-        return Point(params, value, lambda: Quadratic(self._root(params), residual))
-
-    def influence(self, params: Array) -> tuple[Array, Array]:
-        root = self._root(params)
-        return root, self._instruments @ (self._weight.T @ root)
-
-    def _root(self, params: Array) -> Array:
-        jacobian = self.local.residuals.jacobian(params)
-        return self._weight @ np.tensordot(self._instruments, jacobian, axes=([0, 1], [0, 1]))
 
 
 def fit_conditional(
@@ -146,7 +46,7 @@ def fit_conditional(
         return estimate
 
     literal = method in ("twostep", "instruments")
-    gel = None if is_euclidean(discrepancy) else LocalGEL(local, discrepancy)
+    gel = None if is_euclidean(discrepancy) else ConditionalGEL(local, discrepancy)
     if literal:
         params = solve(Unweighted(local, np.ones(local.residuals.n_columns)), start, search).params
     else:
@@ -159,7 +59,7 @@ def fit_conditional(
 
     objective: Method
     if method == "instruments":
-        objective = FrozenInstruments(local, *_plain_averages(local, expand(params)))
+        objective = FrozenInstruments(local, *plain_averages(local, expand(params)))
     else:
         objective = LocalQuadratic(local, local_whitener(local.levels(expand(params))[1]))
     if not literal:
@@ -168,7 +68,7 @@ def fit_conditional(
         failures.clear()  # those steps only found a start
     if method == "threestep":
         params = solve(objective, params, search).params
-        objective = FrozenInstruments(local, *_shrunk_averages(local, expand(params)))
+        objective = FrozenInstruments(local, *shrunk_averages(local, expand(params)))
     if gel is not None and try_point(gel, expand(params)) is None:
         params = solve(LocalQuadratic(local, centered=True), params, rough(search)).params
         if try_point(gel, expand(params)) is None:
@@ -186,7 +86,7 @@ def first_step(
     local: LocalMoments, start: Array, search: Search, restriction: Restriction | None
 ) -> Estimate:
     """Find a rough consistent estimate that does not depend on the equations' units."""
-    scale = _sizes(local, start if restriction is None else restriction.expand(start))
+    scale = residual_sizes(local, start if restriction is None else restriction.expand(start))
     return minimize_restricted(Unweighted(local, scale), start, rough(search), restriction)
 
 
@@ -208,63 +108,3 @@ def minimize_restricted(
         return point._replace(params=free, expand=expand)
 
     return Estimate.at(minimize(restricted, restricted(start, None), search))
-
-
-def local_whitener(squares: Array, mean: Array | None = None) -> Array:
-    """Whiten by local second moments, (c, q, q), centred if their mean is given."""
-    variance = squares if mean is None else squares - mean[:, :, None] * mean[:, None, :]
-    diagonal, size = (part.diagonal(axis1=1, axis2=2) for part in (variance, squares))
-    if not (diagonal > 1e-10 * size + 1e-14 * size.mean(axis=0)).all():
-        raise UndefinedError(_NO_LOCAL_VARIANCE)
-    try:
-        return variance**-0.5 if variance.shape[1] == 1 else whitener(variance)
-    except DegenerateMomentsError:
-        raise UndefinedError(
-            "The equations' residuals are collinear near some rows. Drop a redundant equation, "
-            "widen the bandwidth, or raise trim."
-        ) from None
-
-
-def _sizes(local: LocalMoments, params: Array) -> Array:
-    sizes = np.sqrt((local.residuals.values(params) ** 2).mean(axis=0))
-    return np.where(sizes > 0, sizes, 1.0)
-
-
-def _stacked(local: LocalMoments, weight: Array, jacobian: Array) -> Array:
-    whitened = np.einsum("cab,cbk->cak", np.sqrt(local.counts)[:, None, None] * weight, jacobian)
-    return whitened.reshape(-1, jacobian.shape[2])
-
-
-def _optimal_instruments(
-    local: LocalMoments, jacobian: Array, weight: Array
-) -> tuple[Array, Array]:
-    """Return a root of the information, and ``V^-1 D`` at each kept cell."""
-    precision = np.einsum("cba,cbd->cad", weight, weight)
-    return _stacked(local, weight, jacobian), np.einsum("cab,cbk->cak", precision, jacobian)
-
-
-def _plain_averages(local: LocalMoments, params: Array) -> tuple[Array, Array]:
-    """Return the local Jacobian and whitener under the kernel weights."""
-    mean, squares = local.levels(params)
-    return local.slopes(params)[0], local_whitener(squares, mean)
-
-
-def _shrunk_averages(local: LocalMoments, params: Array) -> tuple[Array, Array]:
-    """Return the same under the shrunk Euclidean probabilities."""
-    values, jacobian = local.residuals.values(params), local.residuals.jacobian(params)
-    mean, squares = local.levels(params)
-    weight = local_whitener(squares, mean)
-    tilt = np.einsum("cba,cbd,cd->ca", weight, weight, mean)
-    level = 1 + (tilt * mean).sum(axis=1)
-    # The ratio of probability to kernel weight is linear in the residual, and stays so
-    # under shrinkage. Only its least value needs the neighbours one by one.
-    lowest = level - local.smoother.largest(tilt, values, local.kept)
-    kept_share = np.diff(shrink_ratios(np.column_stack([lowest, lowest + 1])))[:, 0]
-    loadings = np.column_stack([1 + kept_share * (level - 1), -kept_share[:, None] * tilt])
-    factors = np.column_stack([np.ones(len(values)), values])
-
-    def average(by_row: Array) -> Array:
-        means = local.means(np.einsum("i...,ib->i...b", by_row, factors))
-        return np.einsum("c...b,cb->c...", means, loadings)
-
-    return average(jacobian), local_whitener(average(values[:, :, None] * values[:, None, :]))

@@ -7,7 +7,8 @@ import numpy as np
 
 from gelmodels._typing import Array
 from gelmodels.discrepancies.base import Discrepancy
-from gelmodels.estimators.conditional import Method, minimize_restricted
+from gelmodels.estimators.conditional import minimize_restricted
+from gelmodels.estimators.conditional_methods import Method
 from gelmodels.estimators.estimate import Estimate
 from gelmodels.inference.fit import Fit, Ratio
 from gelmodels.moments.conditioning import Conditioning

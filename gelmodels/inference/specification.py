@@ -3,7 +3,7 @@
 import numpy as np
 
 from gelmodels._typing import Array, Seed
-from gelmodels.estimators.conditional import local_whitener
+from gelmodels.estimators.conditional_methods import local_whitener
 from gelmodels.inference.conditional_fit import ConditionalFit
 from gelmodels.inference.outcomes import HypothesisTest
 from gelmodels.moments.dependence import Clusters, Dependence

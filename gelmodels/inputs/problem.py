@@ -1,6 +1,6 @@
 """From a sample to moments that are checked, with the names that error messages need."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -13,10 +13,16 @@ from gelmodels.exceptions import (
     UnidentifiedError,
     import_extra,
     listing,
-    warn,
 )
-from gelmodels.inputs.function_sample import BoundFunction
-from gelmodels.inputs.sample import Sample, check_names
+from gelmodels.inputs.bound_function import BoundFunction
+from gelmodels.inputs.rank import (
+    check_regressors,
+    refuse_single_rows,
+    regression_arrays,
+    report_basis,
+    require_more_rows,
+)
+from gelmodels.inputs.sample import Sample
 from gelmodels.moments.base import Moments
 from gelmodels.moments.basis import Basis, choose_basis
 from gelmodels.moments.function import FunctionMoments, RowFunction
@@ -26,7 +32,7 @@ from gelmodels.moments.partitioned import PartitionedMoments, not_on_dask
 from gelmodels.moments.residuals import IndexResiduals, Link, SelectedResiduals
 from gelmodels.moments.views import Combined
 from gelmodels.numerics.bounds import Bounds
-from gelmodels.numerics.linalg import column_norms, involved, triangular_factor
+from gelmodels.numerics.linalg import column_norms, triangular_factor
 
 
 @dataclass(frozen=True)
@@ -75,11 +81,11 @@ def index_problem(sample: Sample, link: Link | None) -> Problem:
         linear = PartitionedMoments([to_block(partition) for partition in sample.partitions])
     stated, names = linear, sample.instrument_names
     require_more_rows(linear.n_rows, linear.n_params, "parameters")
-    _check_regressors(linear.products.xx, lambda: stated.triangular_factor("exog"), sample)
+    check_regressors(linear.products.xx, lambda: stated.triangular_factor("exog"), sample)
     require_more_rows(linear.n_rows, linear.n_moments, "instruments")
-    _refuse_single_rows(linear.products.nonzeros, names)
+    refuse_single_rows(linear.products.nonzeros, names)
     basis = choose_basis(linear.gram, lambda: stated.triangular_factor("instruments"))
-    _report(basis, names, "instruments", linear.n_params)
+    report_basis(basis, names, "instruments", linear.n_params)
     if not basis.is_identity:
         linear = linear.transformed(basis.transform)
     if link is None:
@@ -102,20 +108,6 @@ def weighted_block(sample: Sample) -> Block:
     return Block(endog * root, exog * root[:, None], instruments * root[:, None])
 
 
-def regression_arrays(sample: Sample) -> tuple[Array, Array, Array]:
-    if sample.exog is None or sample.instruments is None or not sample.exog.shape[1]:
-        raise ValueError("exog must have at least one column: there is nothing to estimate.")
-    if not sample.instruments.shape[1]:
-        raise ValueError("Too few instruments: the model is under-identified, as none were given.")
-    assert sample.endog is not None
-    if sample.endog.ndim > 1:
-        raise ValueError(
-            f"endog must be one column, but has shape {sample.endog.shape}. For several "
-            "equations, use from_residuals."
-        )
-    return sample.endog, sample.exog, sample.instruments
-
-
 def function_problem(bound: BoundFunction, start: Array, bounds: Bounds) -> Problem:
     sample = bound.sample
     if sample.function is not None and sample.function.gives == "residuals":
@@ -124,7 +116,7 @@ def function_problem(bound: BoundFunction, start: Array, bounds: Bounds) -> Prob
     require_more_rows(function.n_rows, function.n_columns, "moments")
     values = function.values(start)
     basis = choose_basis(values.T @ values, lambda: _factor_near(function, start, bounds))
-    _report(basis, bound.names, "moments", len(start))
+    report_basis(basis, bound.names, "moments", len(start))
     moments: Moments = FunctionMoments(function)
     if not basis.is_identity:
         moments = Combined(moments, basis.transform)
@@ -139,9 +131,9 @@ def _residual_problem(bound: BoundFunction, bounds: Bounds) -> Problem:
     instruments = sample.instruments if root is None else sample.instruments * root[:, None]
     require_more_rows(len(instruments), equations * instruments.shape[1], "moments")
     names = sample.instrument_names
-    _refuse_single_rows(count_nonzeros(instruments), names)
+    refuse_single_rows(count_nonzeros(instruments), names)
     basis = choose_basis(instruments.T @ instruments, lambda: triangular_factor(instruments))
-    _report(basis, names, "instruments", -(-function.n_params // equations))
+    report_basis(basis, names, "instruments", -(-function.n_params // equations))
     if equations > 1:
         names = [f"{equation}:{name}" for equation in bound.names for name in names]
     moments = InstrumentedMoments(function, instruments @ basis.transform)
@@ -161,69 +153,3 @@ def _factor_near(function: RowFunction, start: Array, bounds: Bounds) -> Array:
         if (column_norms(beside) < 1e3 * scale).all():
             stacked.append(beside)
     return triangular_factor(np.vstack(stacked))
-
-
-def check_conditional_regressors(sample: Sample) -> None:
-    exog = regression_arrays(sample)[1]
-    _check_regressors(exog.T @ exog, lambda: triangular_factor(exog), sample)
-    norms = column_norms(exog)
-    inverse = np.linalg.inv(triangular_factor(exog / norms))
-    coordinates = exog @ (inverse / norms[:, None])
-    row = np.einsum("ij,ij->i", coordinates, coordinates).argmax()
-    if coordinates[row] @ coordinates[row] > 1 - 1e-10:
-        names = np.array(sample.param_names)[involved(inverse @ coordinates[row])]
-        raise ValueError(
-            f"{listing(names)} fit a single row exactly (row {sample.rows.labels[row]}), as a "
-            "dummy for it does. Drop that row, or merge its category with another."
-        )
-
-
-def _check_regressors(gram: Array, factor: Callable[[], Array], sample: Sample) -> None:
-    names = np.array(check_names(sample.param_names, "The regressors' names"))
-    basis = choose_basis(gram, factor)
-    if basis.kept.all():
-        return
-    empty = np.diag(gram) == 0
-    if empty.any():
-        raise ValueError(
-            f"The regressors {listing(names[empty])} are zero in every row, as an empty cell of an "
-            "interaction is, so their parameters are not identified. Drop or merge them."
-        )
-    root = factor()
-    root = root / column_norms(root)
-    first = np.flatnonzero(~basis.kept)[0]
-    partners = involved(np.linalg.lstsq(root[:, :first], root[:, first], rcond=None)[0])
-    raise ValueError(
-        f"The regressors are collinear: {str(names[first])!r} is a combination of "
-        f"{listing(names[partners])}. Drop {listing(names[~basis.kept])}."
-    )
-
-
-def require_more_rows(n_rows: int, needed: int, what: str) -> None:
-    if n_rows <= needed:
-        raise ValueError(
-            f"Too few rows: {n_rows} observations for {needed} {what}. There must be more rows "
-            f"than {what}."
-        )
-
-
-def _refuse_single_rows(nonzeros: Array, names: list[str]) -> None:
-    if (nonzeros == 1).any():
-        raise ValueError(
-            f"{listing(np.array(names)[nonzeros == 1])} is nonzero in a single row, which gives "
-            "its moment no variance. Drop that row, or merge its category with another."
-        )
-
-
-def _report(basis: Basis, names: list[str], what: str, needed: int) -> None:
-    """Warn of redundant columns, or raise if too few are left."""
-    labels = np.array(names)
-    redundant = f"Dropped redundant {what}, which the others span: {listing(labels[~basis.kept])}."
-    if basis.kept.sum() < needed:
-        raise ValueError(
-            f"Too few {what}: the model is under-identified. It needs {needed}, and has "
-            f"{basis.kept.sum()} ({listing(labels[basis.kept])}). "
-            + ("" if basis.kept.all() else redundant)
-        )
-    if not basis.kept.all():
-        warn(redundant)

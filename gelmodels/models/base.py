@@ -10,11 +10,11 @@ from statsmodels.genmod.families import links
 
 from gelmodels._typing import Array
 from gelmodels.exceptions import listing
+from gelmodels.inputs.bound_function import BoundFunction
 from gelmodels.inputs.columns import Table, as_table, from_polars
 from gelmodels.inputs.dask_sample import is_dask, sample_from_dask_frame
 from gelmodels.inputs.formula_sample import caller_namespace, sample_from_formula
 from gelmodels.inputs.frames import as_frame, find_label
-from gelmodels.inputs.function_sample import BoundFunction
 from gelmodels.inputs.options import public
 from gelmodels.inputs.sample import Sample, require_rows
 from gelmodels.moments.partitioned import not_on_dask

@@ -8,7 +8,7 @@ import numpy as np
 from gelmodels._typing import Array
 from gelmodels.discrepancies import as_discrepancy, is_euclidean
 from gelmodels.discrepancies.base import Discrepancy
-from gelmodels.estimators.bandwidth import cross_validated, rule_of_thumb, validation_targets
+from gelmodels.estimators.bandwidth import cross_validated, validation_targets
 from gelmodels.estimators.conditional import METHODS, first_step, fit_conditional
 from gelmodels.estimators.conditional_gel import require_manageable
 from gelmodels.exceptions import listing, warn
@@ -18,15 +18,13 @@ from gelmodels.inputs.dask_sample import is_dask
 from gelmodels.inputs.formula_sample import caller_namespace
 from gelmodels.inputs.function_sample import sample_from_function
 from gelmodels.inputs.options import choose, positive, public
-from gelmodels.inputs.problem import (
-    check_conditional_regressors,
-    naming_errors,
-    require_more_rows,
-)
+from gelmodels.inputs.problem import naming_errors
+from gelmodels.inputs.rank import check_conditional_regressors, require_more_rows
 from gelmodels.inputs.sample import Sample, UserFunction, sample_from_arrays
 from gelmodels.inputs.settings import Settings
+from gelmodels.inputs.smoothing import checked_local_moments, read_bandwidth, stated_bandwidth
 from gelmodels.models.fitting import Description, FittedModel, Solution
-from gelmodels.moments.conditional import LocalMoments, kept_cells, local_moments
+from gelmodels.moments.conditional import LocalMoments
 from gelmodels.moments.conditioning import Conditioning
 from gelmodels.moments.dependence import Clusters
 from gelmodels.moments.function import RowFunction
@@ -92,7 +90,7 @@ class ConditionalCUEModel(FittedModel):
         if transform is not None and str(transform).lower() != "rank":
             raise ValueError(f"transform must be 'rank' or None; got {transform!r}.")
         self.transform, self.trim = transform, positive("trim", trim, or_zero=True)
-        self.bandwidth = _read_bandwidth(bandwidth)
+        self.bandwidth = read_bandwidth(bandwidth)
         if is_dask(endog, exog, conditioning) or getattr(endog, "partitions", None) is not None:
             raise not_on_dask("ConditionalCUEModel")
         sample = endog
@@ -225,8 +223,14 @@ class ConditionalCUEModel(FittedModel):
             )
         restriction, start = self._restriction(settings)
         search, conditioning = restricted_search(settings.search, restriction), self._conditioning()
+
+        def smoothed(bandwidth: Array) -> LocalMoments:
+            smoother = Smoother(conditioning.cells, self.kernel, bandwidth)
+            return checked_local_moments(residuals, smoother, self.trim, len(start))
+
         with naming_errors([], self._free_names(restriction)):
-            local = self._local_moments(residuals, self._stated_bandwidth(), len(start))
+            names = self._sample.instrument_names
+            local = smoothed(stated_bandwidth(self.bandwidth, conditioning, self.kernel, names))
             if isinstance(self.bandwidth, str):
                 params = first_step(local, start, search, restriction).params
                 params = params if restriction is None else restriction.expand(params)
@@ -234,8 +238,7 @@ class ConditionalCUEModel(FittedModel):
                 targets = validation_targets(
                     residuals.values(params), residuals.jacobian(params), self._sample.instruments
                 )
-                bandwidth = cross_validated(local.smoother, targets, self.trim)
-                local = self._local_moments(residuals, bandwidth, len(start))
+                local = smoothed(cross_validated(local.smoother, targets, self.trim))
             method, estimate = fit_conditional(
                 local, settings.method, self.discrepancy, start, search, restriction
             )
@@ -252,36 +255,6 @@ class ConditionalCUEModel(FittedModel):
         if isinstance(residuals, RowFunction):
             residuals.check_jacobian(fit.params)
         return Solution(fit)
-
-    def _stated_bandwidth(self) -> Array:
-        conditioning, given = self._conditioning(), self.bandwidth
-        if not isinstance(given, np.ndarray):
-            return rule_of_thumb(conditioning, self.kernel)
-        if len(given) in (1, len(conditioning.kept)):
-            return given * np.ones(len(conditioning.kept))
-        if len(given) != len(conditioning.constant):
-            names = np.array(self._sample.instrument_names)[conditioning.kept]
-            raise ValueError(f"bandwidth must be one number, or one for each of {listing(names)}.")
-        return given[conditioning.kept]
-
-    def _local_moments(self, residuals: Residuals, bandwidth: Array, n_free: int) -> LocalMoments:
-        cells = self._conditioning().cells
-        smoother = Smoother(cells, self.kernel, bandwidth)
-        # Even with trim=0, a row that is its own only neighbour has no local variance.
-        kept = cells.counts[kept_cells(smoother, max(self.trim, 1.01))]
-        if kept.sum() < residuals.n_rows / 2:
-            raise ValueError(
-                f"The bandwidth isolates most rows: {residuals.n_rows - kept.sum():.0f} of "
-                f"{residuals.n_rows} have too few effective neighbours (trim={self.trim:g}). Widen "
-                f"the bandwidth, now {np.round(bandwidth, 4).tolist()}, or condition on fewer "
-                "variables."
-            )
-        if len(kept) * residuals.n_columns < n_free:
-            raise ValueError(
-                f"The model is under-identified: the conditioning variables take {len(kept)} "
-                f"values, too few for {n_free} parameters. Add instruments."
-            )
-        return local_moments(residuals, smoother, self.trim)
 
     def _describe(self, solution: Solution, settings: Settings) -> Description:
         assert isinstance(solution.fit, ConditionalFit)
@@ -309,16 +282,3 @@ class ConditionalCUEModel(FittedModel):
             "n_trimmed": local.n_trimmed,
         }
         return Description("Conditional Moment Results", details, notes, extras)
-
-
-def _read_bandwidth(bandwidth: Any) -> Any:
-    if bandwidth is None or isinstance(bandwidth, str) and bandwidth.lower() == "cv":
-        return bandwidth
-    values = np.array(bandwidth).ravel()
-    if (
-        values.dtype.kind not in "iuf"
-        or not values.size
-        or not ((values > 0) & (values < np.inf)).all()
-    ):
-        raise ValueError(f"bandwidth must be positive numbers, 'cv' or None; got {bandwidth!r}.")
-    return values.astype(float)

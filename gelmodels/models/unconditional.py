@@ -8,13 +8,15 @@ from typing import Any, TypeVar
 
 from gelmodels._typing import Array
 from gelmodels.estimators.estimate import Estimator
+from gelmodels.estimators.local import LocalGEL
 from gelmodels.estimators.weighted import rough_first_step
 from gelmodels.exceptions import ColumnsError, listing
 from gelmodels.inference.fit import restricted_search
 from gelmodels.inference.moment_fit import MomentFit
+from gelmodels.inputs.bound_function import BoundFunction
 from gelmodels.inputs.dask_sample import is_dask, sample_from_dask_arrays
 from gelmodels.inputs.formula_sample import caller_namespace
-from gelmodels.inputs.function_sample import BoundFunction, sample_from_function
+from gelmodels.inputs.function_sample import sample_from_function
 from gelmodels.inputs.options import integer, public
 from gelmodels.inputs.parameters import read_params
 from gelmodels.inputs.problem import Problem, function_problem, index_problem, naming_errors
@@ -254,7 +256,10 @@ class UnconditionalModel(FittedModel):
             bound = self._bound(settings.start)
             problem = function_problem(bound, settings.start, settings.search.bounds)
         restriction, start = self._restriction(settings)
-        estimator, function = self._estimator(settings, problem, len(start)), problem.function
+        estimator = self._estimator(settings, problem, len(start))
+        differentiated = None if isinstance(estimator, LocalGEL) else problem.function
+        if differentiated is not None:
+            differentiated.require_slope(settings.start)
         with naming_errors(problem.kept_names, self._free_names(restriction)):
             dependence = self._row_dependence(settings, problem, restriction, start)
             fit = MomentFit.run(
@@ -266,10 +271,10 @@ class UnconditionalModel(FittedModel):
                 dependence,
                 settings.cov_method,
             )
-        if function is not None and fit.estimate.root is None:
-            function.check_jacobian(fit.params)
+        if differentiated is not None:
+            differentiated.check_jacobian(fit.params)
             with contextlib.suppress(ColumnsError):  # reported later, with names
-                function.check_smooth(fit.params, fit.standard_errors)
+                differentiated.check_smooth(fit.params, fit.standard_errors)
         return Solution(fit, problem)
 
     def _row_dependence(

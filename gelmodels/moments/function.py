@@ -73,6 +73,11 @@ class RowFunction(Residuals):
         except NotSmoothError:
             return  # a smoothed Jacobian of a step function cannot be checked
 
+    def require_slope(self, params: Array) -> None:
+        """Raise if no parameter moves the function, as far from the steps of an indicator."""
+        if not any(partial.any() for partial in self.partials(params)):
+            raise NotSmoothError
+
     def check_smooth(self, params: Array, steps: Array) -> None:
         """Raise if a column has no derivative in a parameter, and yet jumps a step away."""
         center = self.values(params)

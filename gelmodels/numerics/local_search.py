@@ -110,7 +110,7 @@ def adapt_length(response: Callable[[float], float], low: float, high: float) ->
         if np.isfinite(found) and (found > 0 or not usable):
             usable = length
         short, long = (length, long) if found < low else (short, length)
-        if long < 1.1 * short or attempt > 20 and (long == np.inf or not short):
+        if long < 1.001 * short or attempt > 20 and (long == np.inf or not short):
             break
         factor = 2.0 if attempt < 2 else 8.0
         length = short * factor if long == np.inf else (short * long) ** 0.5 or long / factor

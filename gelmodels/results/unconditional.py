@@ -12,7 +12,7 @@ from gelmodels.inference.bias import first_order_bias
 from gelmodels.inputs.options import integer, positive, public
 from gelmodels.inputs.problem import naming_errors
 from gelmodels.results.implied import ImpliedDistribution
-from gelmodels.results.overidentification import MODEL_TESTS, MomentTests
+from gelmodels.results.moment_tests import MODEL_TESTS, MomentTests
 
 
 class UnconditionalResults(MomentTests, ImpliedDistribution):
@@ -109,7 +109,7 @@ class UnconditionalResults(MomentTests, ImpliedDistribution):
                 self._remembered["unavailable"] = str(error)
         if "unavailable" in self._remembered:
             return None, [
-                "Tests of the model are not available: the moments' variance is singular."
+                f"Tests of the model are not available. {self._remembered['unavailable']}"
             ]
         notes = [
             f"Implied probabilities range from {low:.3g} to {high:.3g}; 1/n is {1 / self.nobs:.3g}."

@@ -68,6 +68,10 @@ def test_newton_names_the_local_method():
     model, (y, _, _) = median_model()
     with pytest.raises(ValueError, match='method="local"'):
         model.fit([1, 1])
+    far = gm.GELModel.from_moments(lambda p, y: (y <= p[0]) - 0.5, 1e7 + 1e5 * y, ["m"])
+    with pytest.raises(ValueError, match='method="local"'):
+        far.fit()
+    assert_same_params(far.fit(method="local"), np.median(1e7 + 1e5 * y), 0.2)
     # One smooth moment must not hide the jump in the other.
     mixed = gm.GELModel.from_moments(lambda p, y: np.c_[y - p[0], (y <= p[0]) - 0.5], y, ["m"])
     with pytest.raises(ValueError, match='method="local"'):

@@ -57,7 +57,7 @@ def test_an_old_file_opens_whole(version):
             )
     for name in ("gel", "conditional", "bare"):
         assert_allclose(saved[name].predict(FRAME), fresh[name].predict(FRAME), rtol=1e-6)
-    assert saved["gel"].resid.index.equals(FRAME.index)
+    assert list(saved["gel"].resid.index) == list(FRAME.index)
     assert_allclose(saved["bare"].j_test().statistic, fresh["bare"].j_test().statistic)
 
 
