@@ -11,6 +11,7 @@ import patsy
 
 from gelmodels._typing import Array
 from gelmodels.exceptions import listing
+from gelmodels.inputs.columns import is_missing
 from gelmodels.inputs.design import (
     Columns,
     Design,
@@ -20,7 +21,7 @@ from gelmodels.inputs.design import (
     make_designs,
 )
 from gelmodels.inputs.formula import Terms, parse_formula, parse_terms
-from gelmodels.inputs.frames import as_frame
+from gelmodels.inputs.frames import as_frame, get_column
 from gelmodels.inputs.rows import Rows
 from gelmodels.inputs.sample import Sample, check_missing, read_weights, require_rows
 from gelmodels.inputs.variables import uses_neighbouring_rows
@@ -133,7 +134,11 @@ def _usable(
     recipe: Recipe, termlists: Sequence[Any], frame: pd.DataFrame, given: Rows
 ) -> tuple[Rows, Columns, Array | None]:
     rows, columns, weights = recipe.clean(frame, given)
-    require_rows(Sample(rows, True, recipe.missing, []))
+    if not len(rows):
+        empty = [name for name in recipe.scope.usages if is_missing(get_column(frame, name)).all()]
+        if empty and len(frame):
+            raise ValueError(f"The data has no rows to use: {listing(empty)} is missing in all.")
+        require_rows(Sample(rows, True, recipe.missing, []))
     has_gaps = rows.kept is not None and (np.diff(rows.kept) > 1).any()
     if has_gaps and uses_neighbouring_rows(factor_codes(termlists)):
         raise ValueError(

@@ -16,6 +16,7 @@ from gelmodels.numerics.linalg import (
     diagonal_scale,
     independent_columns,
 )
+from gelmodels.numerics.memo import LastValue
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class Restriction:
         if self.is_linear:  # exactly, so that "a = 0.1" gives 0.1
             solved = np.linalg.solve(slopes[:, self._solved], constraints.constants)
             self._offset[self._solved] = solved
-        self._last: tuple[bytes, Array] | None = None
+        self._expanded = LastValue()
 
     @property
     def is_linear(self) -> bool:
@@ -106,22 +107,22 @@ class Restriction:
 
     def expand(self, free: Array) -> Array:
         """Return all k parameters, or raise UndefinedError if there are none within bounds."""
-        key, last = free.tobytes(), self._last
-        if last is None or last[0] != key:
-            params = self._offset + self._anchor_tangent @ free
-            if not self.is_linear:
-                params = self._project(params, np.diag(self._scale)[:, self._solved], self._solved)
-            inside = self._bounds.clip(params)
-            if (np.abs(inside - params) > 1e-9 * self._scale).any():
-                raise UndefinedError("The restrictions put a parameter outside its bounds.")
-            last = self._last = (key, inside)
-        return last[1]
+        return self._expanded.get(free, self._expand)
 
     def tangent(self, free: Array) -> Array:
         """Return the (k, k - r) derivative of `expand`."""
         if self.is_linear:
             return self._anchor_tangent
         return self._tangent(self.constraints.jacobian(self.expand(free), self._scale))
+
+    def _expand(self, free: Array) -> Array:
+        params = self._offset + self._anchor_tangent @ free
+        if not self.is_linear:
+            params = self._project(params, np.diag(self._scale)[:, self._solved], self._solved)
+        inside = self._bounds.clip(params)
+        if (np.abs(inside - params) > 1e-9 * self._scale).any():
+            raise UndefinedError("The restrictions put a parameter outside its bounds.")
+        return inside
 
     def _tangent(self, slopes: Array) -> Array:
         tangent = np.eye(slopes.shape[1])[:, self.free]

@@ -10,15 +10,13 @@ from gelmodels.moments.base import Moments
 from gelmodels.moments.residuals import Residuals
 from gelmodels.numerics.bounds import Bounds
 from gelmodels.numerics.derivatives import partial_derivative
+from gelmodels.numerics.memo import LastValue
 
 _SMALL_JACOBIAN = 2**16
 
 
 class RowFunction(Residuals):
-    """A function of the parameters with an (n, q) result, differentiated within the bounds.
-
-    It remembers its last point, where a search asks for several sums in a row.
-    """
+    """A function of the parameters with an (n, q) result, differentiated within the bounds."""
 
     def __init__(
         self,
@@ -30,24 +28,13 @@ class RowFunction(Residuals):
         self._function, self._jacobian, self._bounds = function, jacobian, bounds
         self.n_rows, self.n_columns = shape
         self.n_params = len(bounds.lower)
-        self._last_values: tuple[bytes, Array] | None = None
-        self._last_jacobian: tuple[bytes, Array] | None = None
+        self._values, self._derivatives = LastValue(), LastValue()
 
     def values(self, params: Array) -> Array:
-        key, last = params.tobytes(), self._last_values
-        if last is None or last[0] != key:
-            last = self._last_values = (key, self._finite(params))
-        return last[1]
+        return self._values.get(params, self._finite)
 
     def jacobian(self, params: Array) -> Array:
-        key, last = params.tobytes(), self._last_jacobian
-        if last is None or last[0] != key:
-            if self._jacobian is None:
-                found = np.stack(list(self._differences(params))).transpose(1, 2, 0)
-            else:
-                found = self._jacobian(params)
-            last = self._last_jacobian = (key, found)
-        return last[1]
+        return self._derivatives.get(params, self._jacobian or self._stacked_differences)
 
     def partials(self, params: Array) -> Iterable[Array]:
         """Give the (n, q) derivative in each parameter, one at a time if all would be large."""
@@ -92,6 +79,9 @@ class RowFunction(Residuals):
                 # A smooth turning point moves a little with a little step; a jump does not.
                 if (flat & (far.max(axis=0) > 0) & (near.max(axis=0) == 0)).any():
                     raise NotSmoothError
+
+    def _stacked_differences(self, params: Array) -> Array:
+        return np.stack(list(self._differences(params))).transpose(1, 2, 0)
 
     def _differences(self, params: Array) -> Iterable[Array]:
         center = self.values(params)

@@ -16,6 +16,7 @@ from gelmodels.moments.instrumented import InstrumentedMoments, RegressionMoment
 from gelmodels.moments.residuals import IndexResiduals
 from gelmodels.numerics.dual import DualProblem, DualSums, dual_sums
 from gelmodels.numerics.linalg import triangular_factor
+from gelmodels.numerics.memo import LastValue
 
 Result = TypeVar("Result")
 
@@ -36,6 +37,10 @@ class Block(InstrumentedMoments):
         if center:
             return super().variance(params, center)
         return (self.instruments.T * self.residuals.values(params).T ** 2) @ self.instruments
+
+    def jacobian_covariance(self, params: Array, multipliers: Array) -> Array:
+        weights = self.residuals.values(params)[:, 0] * (self.instruments @ multipliers)
+        return -(self.instruments.T @ (self.exog * weights[:, None]))
 
     def tilted(self, params: Array, multipliers: Array, discrepancy: Discrepancy) -> TiltedSums:
         """Find the same sums as any moments do, as weighted cross-products of Z and X."""
@@ -87,6 +92,7 @@ class BlockMoments(RegressionMoments):
 
     def __init__(self) -> None:
         self.products = self.reduce(_cross_products)
+        self._variance = LastValue()
         self.n_rows = self.products.n_rows
         self.n_moments, self.n_params = self.products.zx.shape
 
@@ -121,7 +127,7 @@ class BlockMoments(RegressionMoments):
         return -self.products.zx
 
     def variance(self, params: Array, center: bool = False) -> Array:
-        variance = self.reduce(methodcaller("variance", params))
+        variance = self._variance.get(params, lambda at: self.reduce(methodcaller("variance", at)))
         total = self.total(params)
         return variance - np.outer(total, total) / self.n_rows if center else variance
 

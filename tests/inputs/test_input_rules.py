@@ -172,7 +172,7 @@ def test_numbers_as_text(model_class, fit, frame, spoil):
         (lambda d: d.assign(z2=d["z2"] * 1e200), IV_FORMULA, "huge.*'z2'"),
         (lambda d: d, "y ~ np.log(g)", "infinite.*np.log"),
         (lambda d: d.iloc[:0], IV_FORMULA, "no rows"),
-        (lambda d: d.assign(x=np.nan), IV_FORMULA, "no rows"),
+        (lambda d: d.assign(x=np.nan), IV_FORMULA, "no rows.*'x'"),
         (lambda d: d.iloc[:3], IV_FORMULA, "Too few rows"),
         (lambda d: d, "y ~ xx", "no column 'xx'. Did you mean 'x'"),
         (lambda d: d, "kind ~ x", "dependent variable"),

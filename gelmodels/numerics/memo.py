@@ -1,0 +1,17 @@
+"""Remember the last evaluation: a search asks for several things at one point in a row."""
+
+from collections.abc import Callable
+
+from gelmodels._typing import Array
+
+
+class LastValue:
+    def __init__(self) -> None:
+        self._last: tuple[bytes, Array] | None = None
+
+    def get(self, params: Array, compute: Callable[[Array], Array]) -> Array:
+        """Return ``compute(params)``, which the caller must not modify."""
+        key, last = params.tobytes(), self._last
+        if last is None or last[0] != key:
+            last = self._last = (key, compute(params))
+        return last[1]
