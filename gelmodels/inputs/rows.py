@@ -55,7 +55,14 @@ class Rows:
     def align(self, values: Any, role: str, frame: pd.DataFrame | None) -> Any:
         """Select the rows used from a column name, or values for all rows or just those."""
         if isinstance(values, str):
-            return self.take(get_column(frame, values))
+            column = get_column(frame, values)
+            moved = self.index is not None and not column.index.equals(self.index)
+            if moved or len(column) != self.n_given:
+                raise ValueError(
+                    f"The data's rows were changed in place after the model was made, so "
+                    f"{values!r} no longer lines up with them. Make the model again."
+                )
+            return self.take(column)
         values = from_polars(values).to_numpy() if is_polars(values) else values
         if not isinstance(values, pd.Series | pd.DataFrame | pd.Categorical | np.ndarray):
             values = np.asarray(values) if np.ndim(values) != 1 else pd.Series(values).to_numpy()

@@ -389,3 +389,10 @@ def test_every_pairing_works_or_says_why(frame, model_class, discrepancy, method
             continue
         assert np.all(abs(results.params - usual.params) < usual.bse), options
         assert_allclose(results.bse, usual.bse, rtol=0.4, err_msg=str(options))
+
+
+def test_rows_reordered_after_the_fit(fit, frame):
+    results = fit(frame)
+    frame.sort_values("x", inplace=True)
+    with pytest.raises(ValueError, match="changed in place"):
+        results.expectation("y")
