@@ -75,18 +75,27 @@ class GEL(Estimator, Criterion):
             # The mass puts both lengths in standard errors, however small the tilt has made it.
             unit = (moments.n_rows / abs(sums.dual.mass[0])) ** 0.5
             moved, missed = unit * np.linalg.norm(step), unit * np.linalg.norm(gap)
-            if moved <= search.tol and missed <= TOLERANCE:
-                value = 2 * max(float(sums.dual.value[0]), 0.0) / moments.overlap
-                return Estimate(params, value, iteration, multipliers=multipliers + weight.T @ gap)
             if moved <= search.tol:
                 step[:] = 0  # only the multipliers are left to settle
             params = params + basis @ step
             multipliers = multipliers + weight.T @ (gap + left @ step)
             # Far from linear, these steps shrink slowly, and the nested solver is quicker.
-            limit = last_size * (1.0 if iteration < 3 else 0.3)
-            if not moved + missed < min(limit, 1e3) or not search.bounds.contains(params):
+            size, limit = moved + missed, last_size * (1.0 if iteration < 3 else 0.3)
+            if not search.bounds.contains(params):
                 return None
-            last_size = moved + missed
+            if (
+                moved <= search.tol
+                and missed <= TOLERANCE
+                or (
+                    iteration < search.maxiter
+                    and _next_size(moments, size, last_size) < min(search.tol, TOLERANCE) / 10
+                )
+            ):
+                value = max(float(2 * sums.dual.value[0] + gap @ gap + slope @ step), 0.0)
+                return Estimate(params, value / moments.overlap, iteration, multipliers=multipliers)
+            if not size < min(limit, 1e3):
+                return None
+            last_size = size
         return None
 
     def _nested(self, moments: Moments, starts: list[Array], search: Search) -> Estimate:
@@ -115,6 +124,17 @@ class GEL(Estimator, Criterion):
         if found is None:
             raise infeasible(self.discrepancy)
         return found
+
+
+def _next_size(moments: Moments, size: float, last_size: float) -> float:
+    """Predict the next step, which saves a pass over the data that would only confirm it.
+
+    For linear moments the Hessian is exact, so each step is a constant times the square of
+    the one before. That constant is of order ``1 / sqrt(n)``, and is not taken to be less.
+    """
+    if not moments.is_linear or not 0 < last_size < np.inf:
+        return np.inf
+    return size**2 * max(size / last_size**2, moments.n_rows**-0.5)
 
 
 def adjusted_profiles(moments: Moments) -> list[Profile]:

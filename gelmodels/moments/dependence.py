@@ -119,13 +119,19 @@ class Windows(Dependence):
         return _Windowed(moments, self)
 
     def collect(self, rows: Array) -> Array:
-        padding = np.zeros((self._length - 1, *rows.shape[1:]))
-        return self.spread(np.concatenate([padding, rows, padding]))
+        running = np.empty((self.n_units, *rows.shape[1:]))
+        np.cumsum(rows, axis=0, out=running[: self.n_rows])
+        running[self.n_rows :] = running[self.n_rows - 1]
+        return self._differenced(running)
 
     def spread(self, units: Array) -> Array:
-        running = np.cumsum(units, axis=0)
-        means = running[self._length - 1 :] / self._length
-        means[1:] -= running[: -self._length] / self._length
+        return self._differenced(np.cumsum(units, axis=0))[self._length - 1 :]
+
+    def _differenced(self, running: Array) -> Array:
+        """Turn running totals into the means of the last window."""
+        means = running.copy()
+        means[self._length :] -= running[: -self._length]
+        means /= self._length
         return means
 
 

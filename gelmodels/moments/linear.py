@@ -52,7 +52,7 @@ class Block(InstrumentedMoments):
         bent = bend[0] * loading
         weights = np.array([-slope[0], -bent * residuals, bent * loading])
         weighted = weights[:, None, :] * np.ascontiguousarray(self.exog.T)
-        jacobian, cross = weighted[:2] @ z
+        jacobian, cross = (weighted[:2].reshape(-1, len(z)) @ z).reshape(2, self.n_params, -1)
         return TiltedSums(sums, jacobian.T, cross.T, weighted[2] @ self.exog)
 
 

@@ -39,8 +39,8 @@ def clustered(n):
     return dependent(n, {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(n) // 10}})
 
 
-def windowed(n):
-    return dependent(n, {"cov_type": "HAC", "cov_kwds": {"maxlags": n // 1000}})
+def windowed(lags, n):
+    return dependent(n, {"cov_type": "HAC", "cov_kwds": {"maxlags": lags}})
 
 
 def nonlinear(n, k=10, m=20):
@@ -59,7 +59,8 @@ def growth_table():
     yield ["Work", "n", "Seconds", "Extra memory, MB", "In n-by-m arrays"]
     for work, make, sizes, m in (
         ("EL, n / 10 clusters, m = 20", clustered, (10**5, 10**6), 20),
-        ("EL, n / 1000 lags, m = 20", windowed, (10**5, 10**6), 20),
+        ("EL, 10 lags, m = 20", partial(windowed, 10), (10**6,), 20),
+        ("EL, 1,000 lags, m = 20", partial(windowed, 1000), (10**5, 10**6, 3 * 10**6), 20),
         ("EL, a function, k = 10, m = 20", nonlinear, (10**4, 10**5), 20),
         ("EL, a function, k = 20, m = 20", partial(nonlinear, k=20), (10**4,), 20),
         ("Conditional, one variable", partial(conditional, 1), (10**5, 10**6), None),

@@ -149,3 +149,15 @@ def test_many_blocks_agree_with_one():
     for discrepancy in ("el", "jeffreys"):
         whole = gm.GELModel.from_moments(iv_moments, arrays, list("abc"), discrepancy=discrepancy)
         assert_same_fit(gm.GELModel(*arrays, discrepancy=discrepancy).fit(), whole.fit())
+
+
+@pytest.mark.parametrize("discrepancy", ["el", "et", gm.CressieRead(2)])
+def test_the_last_newton_step_needs_no_check(discrepancy):
+    arrays = iv_arrays(iv_frame(50_000))
+    model = gm.GELModel(*arrays, discrepancy=discrepancy)
+    # A function is not known to be linear, so its fit checks every step.
+    checked = gm.GELModel.from_moments(iv_moments, arrays, list("abc"), discrepancy=discrepancy)
+    usual, tight = model.fit(), checked.fit(tol=1e-10)
+    assert_same_params(usual, tight, 1e-8)
+    assert_allclose(usual.criterion, tight.criterion, rtol=1e-9)
+    assert_allclose(usual.implied_probabilities() @ model.momcond(usual.params), 0, atol=1e-11)
