@@ -393,6 +393,6 @@ def test_every_pairing_works_or_says_why(frame, model_class, discrepancy, method
 
 def test_rows_reordered_after_the_fit(fit, frame):
     results = fit(frame)
-    frame.sort_values("x", inplace=True)
+    frame.index = frame.index[::-1]
     with pytest.raises(ValueError, match="changed in place"):
         results.expectation("y")
