@@ -7,8 +7,8 @@ import numpy as np
 from gelmodels._typing import Array
 from gelmodels.discrepancies import is_euclidean
 from gelmodels.discrepancies.base import Discrepancy
+from gelmodels.estimators.conditional_gel import ConditionalGEL
 from gelmodels.estimators.conditional_methods import (
-    ConditionalGEL,
     FrozenInstruments,
     LocalQuadratic,
     Method,
@@ -40,8 +40,10 @@ def fit_conditional(
     expand: Callable[[Array], Array] = restriction.expand if restriction else np.asarray
     failures = []
 
-    def solve(objective: Method, start: Array, search: Search) -> Estimate:
-        estimate = minimize_restricted(objective, start, search, restriction)
+    def solve(
+        objective: Method, start: Array, search: Search, near: Point | None = None
+    ) -> Estimate:
+        estimate = minimize_restricted(objective, start, search, restriction, near)
         failures.append(estimate.failure)
         return estimate
 
@@ -69,15 +71,17 @@ def fit_conditional(
     if method == "threestep":
         params = solve(objective, params, search).params
         objective = FrozenInstruments(local, *shrunk_averages(local, expand(params)))
-    if gel is not None and try_point(gel, expand(params)) is None:
+    feasible = None if gel is None else try_point(gel, expand(params))
+    if gel is not None and feasible is None:
         params = solve(LocalQuadratic(local, centered=True), params, rough(search)).params
-        if try_point(gel, expand(params)) is None:
+        feasible = try_point(gel, expand(params))
+        if feasible is None:
             raise InfeasibleError(
                 "Near some rows, zero is outside the convex hull of the residuals (they all have "
                 f"one sign), so conditional {discrepancy.name} has no solution. Widen the "
                 'bandwidth, raise trim, or use discrepancy="euclidean".'
             )
-    estimate = solve(objective, params, search)
+    estimate = solve(objective, params, search, feasible)
     failure = next(filter(None, failures), "")
     return objective, Estimate(estimate.params, estimate.criterion, estimate.iterations, failure)
 
@@ -91,7 +95,11 @@ def first_step(
 
 
 def minimize_restricted(
-    objective: Objective, start: Array, search: Search, restriction: Restriction | None
+    objective: Objective,
+    start: Array,
+    search: Search,
+    restriction: Restriction | None,
+    warm: Point | None = None,
 ) -> Estimate:
     """Minimise an objective of all the parameters over the free ones."""
 
@@ -107,4 +115,4 @@ def minimize_restricted(
 
         return point._replace(params=free, expand=expand)
 
-    return Estimate.at(minimize(restricted, restricted(start, None), search))
+    return Estimate.at(minimize(restricted, restricted(start, warm), search))

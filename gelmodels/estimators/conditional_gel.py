@@ -7,6 +7,7 @@ import numpy as np
 from gelmodels._typing import Array
 from gelmodels.discrepancies.base import Discrepancy
 from gelmodels.discrepancies.tilted import Tilted
+from gelmodels.estimators.conditional_methods import Method
 from gelmodels.estimators.tilting import tilt_terms
 from gelmodels.exceptions import UndefinedError
 from gelmodels.moments.conditional import LocalMoments
@@ -27,15 +28,16 @@ def require_manageable(n_cells: int, n_rows: int, discrepancy: Discrepancy) -> N
         )
 
 
-class LocalProfile:
+class ConditionalGEL(Method):
     """The objective ``2 sum_i max_lambda sum_j w_ij rho(lambda'psi_j)``."""
 
     def __init__(self, local: LocalMoments, discrepancy: Discrepancy) -> None:
-        self._local, self._discrepancy = local, discrepancy
+        super().__init__(local)
+        self._discrepancy = discrepancy
         self._points = local.smoother.cells.points[local.kept]
 
     def __call__(self, params: Array, near: Point | None) -> Point:
-        local, discrepancy = self._local, self._discrepancy
+        local, discrepancy = self.local, self._discrepancy
         values = local.residuals.values(params)
         n_cells, width = len(local.counts), n_multipliers(values.shape[1], discrepancy)
         warm = near is not None and near.multipliers is not None
@@ -56,10 +58,10 @@ class LocalProfile:
         )
 
     def _blocks(self) -> Iterator[tuple[Array, Array, Array]]:
-        return self._local.smoother.row_weights(self._points)
+        return self.local.smoother.row_weights(self._points)
 
     def _expand(self, params: Array, multipliers: Array, curvature: Array) -> Quadratic:
-        local, discrepancy = self._local, self._discrepancy
+        local, discrepancy = self.local, self._discrepancy
         values, jacobian = local.residuals.values(params), local.residuals.jacobian(params)
         q, k = jacobian.shape[1:]
         tilted, slopes = np.empty((len(multipliers), q, k)), np.empty((len(multipliers), k))

@@ -5,8 +5,6 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from gelmodels._typing import Array
-from gelmodels.discrepancies.base import Discrepancy
-from gelmodels.estimators.conditional_gel import LocalProfile
 from gelmodels.exceptions import DegenerateMomentsError, UndefinedError
 from gelmodels.moments.conditional import LocalMoments
 from gelmodels.numerics.dual import shrink_ratios
@@ -86,17 +84,6 @@ class Unweighted(LocalQuadratic):
         return point._replace(expand=expand)
 
 
-class ConditionalGEL(Method):
-    """The sum over rows of each one's own GEL statistic."""
-
-    def __init__(self, local: LocalMoments, discrepancy: Discrepancy) -> None:
-        super().__init__(local)
-        self._profile = LocalProfile(local, discrepancy)
-
-    def __call__(self, params: Array, near: Point | None) -> Point:
-        return self._profile(params, near)
-
-
 class FrozenInstruments(Method):
     """Just-identified IV with estimated optimal instruments."""
 
@@ -171,11 +158,10 @@ def shrunk_averages(local: LocalMoments, params: Array) -> tuple[Array, Array]:
     # under shrinkage. Only its least value needs the neighbours one by one.
     lowest = level - local.smoother.largest(tilt, values, local.kept)
     kept_share = np.diff(shrink_ratios(np.column_stack([lowest, lowest + 1])))[:, 0]
-    loadings = np.column_stack([1 + kept_share * (level - 1), -kept_share[:, None] * tilt])
-    factors = np.column_stack([np.ones(len(values)), values])
+    constant, slope = 1 + kept_share * (level - 1), -kept_share[:, None] * tilt
 
     def average(by_row: Array) -> Array:
-        means = local.means(np.einsum("i...,ib->i...b", by_row, factors))
-        return np.einsum("c...b,cb->c...", means, loadings)
+        means, products = local.means_and_products(by_row, values)
+        return constant[:, None, None] * means + np.einsum("cakb,cb->cak", products, slope)
 
     return average(jacobian), local_whitener(average(values[:, :, None] * values[:, None, :]))

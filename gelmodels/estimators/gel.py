@@ -83,14 +83,9 @@ class GEL(Estimator, Criterion):
             size, limit = moved + missed, last_size * (1.0 if iteration < 3 else 0.3)
             if not search.bounds.contains(params):
                 return None
-            if (
-                moved <= search.tol
-                and missed <= TOLERANCE
-                or (
-                    iteration < search.maxiter
-                    and _next_size(moments, size, last_size) < min(search.tol, TOLERANCE) / 10
-                )
-            ):
+            settled = moved <= search.tol and missed <= TOLERANCE
+            last_step = _next_size(moments, size, last_size) < min(search.tol, TOLERANCE) / 10
+            if settled or last_step and iteration < search.maxiter:
                 value = max(float(2 * sums.dual.value[0] + gap @ gap + slope @ step), 0.0)
                 return Estimate(params, value / moments.overlap, iteration, multipliers=multipliers)
             if not size < min(limit, 1e3):

@@ -11,6 +11,7 @@ from gelmodels.estimators.estimate import Estimator
 from gelmodels.estimators.gel import GEL
 from gelmodels.estimators.local import GlobalGEL, LocalGEL
 from gelmodels.exceptions import warn
+from gelmodels.inference.moment_fit import MomentFit
 from gelmodels.inputs.options import choose, public
 from gelmodels.inputs.problem import Problem
 from gelmodels.inputs.settings import Settings
@@ -161,9 +162,8 @@ class GELModel(UnconditionalModel):
             optima = [[*fit.expand(o.params).tolist(), o.criterion] for o in fit.estimate.optima]
             description.extras["optima"] = optima
             description.notes.append(f"The search met {len(optima)} distinct optima; see optima.")
-        df = (
-            solution.problem.moments.n_moments - len(fit.estimate.params) if solution.problem else 0
-        )
+        assert isinstance(fit, MomentFit)
+        df = fit.overidentification
         if settings.method == "local" and df and chdtrc(df, fit.estimate.criterion) < 1e-9:
             message = (
                 "The moments are far from holding where the local search ended. Either the model "

@@ -22,12 +22,12 @@ class LocalMoments:
     def levels(self, params: Array) -> tuple[Array, Array]:
         """Return the means of the residuals, (c, q), and of their squares, (c, q, q)."""
         values = self.residuals.values(params)
-        return self._means_and_products(values, values)
+        return self.means_and_products(values, values)
 
     def slopes(self, params: Array) -> tuple[Array, Array]:
         """Return the means of the Jacobian, (c, q, k), and of it times the residuals."""
         jacobian, values = self.residuals.jacobian(params), self.residuals.values(params)
-        return self._means_and_products(jacobian, values)
+        return self.means_and_products(jacobian, values)
 
     def means(self, by_row: Array) -> Array:
         return self.smoother.means(by_row)[self.kept]
@@ -38,7 +38,8 @@ class LocalMoments:
         padded[self.kept] = by_kept_cell
         return padded
 
-    def _means_and_products(self, by_row: Array, values: Array) -> tuple[Array, Array]:
+    def means_and_products(self, by_row: Array, values: Array) -> tuple[Array, Array]:
+        """Average (n, ...) rows alone, and times (n, q) values, which add a last axis."""
         factors = np.column_stack([np.ones(len(values)), values])
         means = self.means(np.einsum("i...,ib->i...b", by_row, factors))
         return means[..., 0], means[..., 1:]
